@@ -1,0 +1,38 @@
+"""The package's exceptions and warnings."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class PValueError(Exception):
+    """The base of every error that this package raises."""
+
+
+class InputError(PValueError, ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+class MissingExtraError(PValueError, ImportError):
+    """A feature needs an optional dependency that is not installed."""
+
+    def __init__(self, feature: str, extra: str) -> None:
+        super().__init__(
+            f"{feature} needs the '{extra}' extra. In a clone of pyhf_pvalues, "
+            f'run: pip install ".[{extra}]"'
+        )
+
+
+class PValueWarning(UserWarning):
+    """The base of every warning that this package gives."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one as a suggestion."""
+    names = list(known)
+    if nearest := difflib.get_close_matches(str(name), names, n=1, cutoff=0.5):
+        remedy = f"Did you mean {nearest[0]!r}?"
+    elif names:
+        remedy = f"Choose from {', '.join(map(repr, names[:8]))}{', …' * (len(names) > 8)}."
+    else:
+        remedy = "There are none to choose from."
+    return InputError(f"There is no {kind} named {name!r}. {remedy}")

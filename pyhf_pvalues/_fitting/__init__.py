@@ -1,0 +1,1 @@
+"""Bounded minimisation of D for batches of toys, and the search for the global minimum."""

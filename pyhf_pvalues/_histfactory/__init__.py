@@ -1,0 +1,1 @@
+"""The adapter from pyhf workspaces to models, and their compiled fit."""

@@ -1,0 +1,1 @@
+"""The statistical tests and their results."""

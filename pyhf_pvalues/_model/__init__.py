@@ -1,0 +1,1 @@
+"""The pair of a theory x̃(ξ) and an input function D(x̃, x)."""

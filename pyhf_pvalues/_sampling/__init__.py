@@ -1,0 +1,1 @@
+"""Weighted toys for the tail of any statistic of standard normals."""

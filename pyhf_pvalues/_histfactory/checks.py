@@ -1,0 +1,189 @@
+"""What the schema cannot say: the checks that make a workspace a usable likelihood."""
+
+from collections import Counter, defaultdict
+from typing import Any, NamedTuple
+
+from pyhf_pvalues._errors import InputError
+
+MAX_BINS = 100_000
+MAX_PARAMETERS = 100_000
+MAX_CELLS = 20_000_000  # modifiers × samples × bins, for each of which pyhf needs 200 bytes
+
+_PER_BIN = ("shapefactor", "shapesys", "staterror")
+_LUMI_SETTINGS = ("auxdata", "sigmas", "inits", "bounds")
+_CONSTRAINT_SETTINGS = {
+    "auxdata": ("histosys", "lumi", "normsys", "shapesys", "staterror"),
+    "factors": ("shapesys",),
+    "sigmas": ("lumi", "staterror"),
+}
+
+
+class _Use(NamedTuple):
+    """One appearance of a modifier."""
+
+    kind: str
+    channel: str
+    sample: str
+    n_bins: int
+
+
+def check_spec(spec: dict[str, Any]) -> None:
+    """Check a model specification that follows the schema, before pyhf builds it."""
+    channels = spec["channels"]
+    _check_unique("channel", channels)
+    for channel in channels:
+        check_channel(channel)
+    uses = _modifier_uses(channels)
+    sizes = {name: _parameter_size(name, places) for name, places in uses.items()}
+    _check_model_size(channels, uses, n_parameters=sum(sizes.values()))
+    _check_unique("parameter setting", spec["parameters"])
+    for setting in spec["parameters"]:
+        # Published workspaces keep settings for parameters that only their signals bring.
+        if (name := setting["name"]) in uses:
+            _check_setting(setting, uses[name][0].kind, sizes[name])
+    if any(use.kind == "lumi" for use in uses.get("lumi", ())):
+        _check_lumi(spec["parameters"])
+
+
+def check_channel(channel: dict[str, Any]) -> None:
+    """Check that the samples and modifiers of one channel fit together."""
+    _check_unique("sample", channel["samples"], f" in channel {channel['name']!r}")
+    n_bins = _n_bins(channel)
+    for sample in channel["samples"]:
+        place = f"sample {sample['name']!r} in channel {channel['name']!r}"
+        _check_length(sample["data"], n_bins, f"The data of {place}", "bin of its first sample")
+        for modifier in sample["modifiers"]:
+            _check_modifier(modifier, n_bins, f"modifier {modifier['name']!r} of {place}")
+
+
+def observed_counts(workspace: dict[str, Any]) -> list[float]:
+    """The workspace's observations, in pyhf's order of channels."""
+    observations = workspace.get("observations", [])
+    _check_unique("observation", observations)
+    counts = {observation["name"]: observation["data"] for observation in observations}
+    n_bins = {channel["name"]: _n_bins(channel) for channel in workspace["channels"]}
+    for name, size in n_bins.items():
+        if name not in counts:
+            raise InputError(
+                f"Channel {name!r} has no observation. Add one of that name to 'observations', "
+                "or pass `data`."
+            )
+        _check_length(counts[name], size, f"The observation of channel {name!r}", "bin")
+    return [count for name in sorted(n_bins) for count in counts[name]]
+
+
+def _check_unique(kind: str, entries: list[dict[str, Any]], place: str = "") -> None:
+    for name, count in Counter(entry["name"] for entry in entries).items():
+        if count > 1:
+            raise InputError(
+                f"There are {count} {kind}s named {name!r}{place}. Keep one, or rename the others."
+            )
+
+
+def _check_length(values: list[Any], size: int, subject: str, unit: str) -> None:
+    if len(values) != size:
+        raise InputError(f"{subject} has length {len(values)}. Give {size}, one for each {unit}.")
+
+
+def _check_modifier(modifier: dict[str, Any], n_bins: int, place: str) -> None:
+    kind, data = modifier["type"], modifier.get("data")
+    if kind == "histosys" and data:
+        for key, values in data.items():
+            _check_length(values, n_bins, f"The {key} of {place}", "bin")
+    elif kind in ("shapesys", "staterror") and data:
+        _check_length(data, n_bins, f"The data of {place}", "bin")
+    elif kind == "normsys" and data and (factor := min(data["lo"], data["hi"])) <= 0:
+        raise InputError(
+            f"The normsys {place} has the factor {factor:g}, which cannot be interpolated. "
+            "Give positive factors, such as 0.9 for 10% less."
+        )
+
+
+def _modifier_uses(channels: list[dict[str, Any]]) -> dict[str, list[_Use]]:
+    uses = defaultdict(list)
+    for channel in channels:
+        for sample in channel["samples"]:
+            for modifier in sample["modifiers"]:
+                use = _Use(modifier["type"], channel["name"], sample["name"], _n_bins(channel))
+                uses[modifier["name"]].append(use)
+    return uses
+
+
+def _parameter_size(name: str, uses: list[_Use]) -> int:
+    """The number of components of a parameter, whose modifiers must be able to share it."""
+    first = uses[0]
+    for other in uses[1:]:
+        if conflict := _conflict(first, other):
+            raise InputError(
+                f"Modifier {name!r} is on sample {first.sample!r} in channel {first.channel!r} and "
+                f"on sample {other.sample!r} in channel {other.channel!r}, but {conflict}. "
+                "Rename one of them."
+            )
+    if first.kind != "staterror":
+        return first.n_bins if first.kind in _PER_BIN else 1
+    if "/" in name:
+        raise InputError(
+            f"pyhf cannot build a staterror with a slash in its name. Rename {name!r}."
+        )
+    n_bins = {use.channel: use.n_bins for use in uses}
+    if len(set(uses)) != len(n_bins) * len({use.sample for use in uses}):
+        raise InputError(
+            f"The staterror {name!r} is on different samples in different channels. "
+            "Give it another name in each channel."
+        )
+    return sum(n_bins.values())
+
+
+def _conflict(first: _Use, other: _Use) -> str | None:
+    if first.kind != other.kind and {first.kind, other.kind} != {"histosys", "normsys"}:
+        return f"a {first.kind} and a {other.kind} cannot share a parameter"
+    if first.kind == "shapesys":
+        return "a shapesys cannot be shared"
+    if first.kind == "shapefactor" and first.n_bins != other.n_bins:
+        return f"a shapefactor cannot have both {first.n_bins} and {other.n_bins} bins"
+    return None
+
+
+def _check_model_size(
+    channels: list[dict[str, Any]], uses: dict[str, list[_Use]], n_parameters: int
+) -> None:
+    n_modifiers = len({(name, use.kind) for name in uses for use in uses[name]})
+    n_samples = len({sample["name"] for channel in channels for sample in channel["samples"]})
+    n_bins = sum(map(_n_bins, channels))
+    product = f"{n_modifiers:,} modifiers × {n_samples:,} samples × {n_bins:,} bins"
+    for size, limit, description in (
+        (n_bins, MAX_BINS, f"{n_bins:,} bins"),
+        (n_parameters, MAX_PARAMETERS, f"{n_parameters:,} parameters"),
+        (n_modifiers * n_samples * n_bins, MAX_CELLS, product),
+    ):
+        if size > limit:
+            raise InputError(
+                f"The model has {description}, more than the limit of {limit:,}. "
+                "Merge bins or samples, or prune modifiers."
+            )
+    if not n_parameters:
+        raise InputError("The model has no parameters. Add a modifier, such as a normfactor.")
+
+
+def _check_setting(setting: dict[str, Any], kind: str, size: int) -> None:
+    name = setting["name"]
+    for key, values in setting.items():
+        if key in _CONSTRAINT_SETTINGS and kind not in _CONSTRAINT_SETTINGS[key]:
+            raise InputError(f"Parameter {name!r} is a {kind}, which takes no {key!r}. Remove it.")
+        if isinstance(values, list):
+            _check_length(values, size, f"{key!r} of parameter {name!r}", "component")
+    for pair in setting.get("bounds", []):
+        _check_length(pair, 2, f"A pair of bounds of parameter {name!r}", "end")
+
+
+def _check_lumi(settings: list[dict[str, Any]]) -> None:
+    given = next((setting for setting in settings if setting["name"] == "lumi"), {})
+    if missing := [key for key in _LUMI_SETTINGS if key not in given]:
+        raise InputError(
+            f"Parameter 'lumi' has no default for {', '.join(map(repr, missing))}. "
+            "Add a setting to the measurement's 'parameters'."
+        )
+
+
+def _n_bins(channel: dict[str, Any]) -> int:
+    return len(channel["samples"][0]["data"])

@@ -1,0 +1,99 @@
+"""Fits of one hypothesis to batches of toys: several starts, and retries of those that fail."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._fitting.dictionary import Dictionary
+from pyhf_pvalues._fitting.lockstep import (
+    Landscape,
+    Minima,
+    Minimizer,
+    descend_externally,
+    descend_in_lockstep,
+)
+from pyhf_pvalues._model.theory import Theory
+
+TOY_TOLERANCE = 1e-7
+"""The gain in D that a toy's fit may leave unrealised."""
+
+SAME_MINIMUM = 1e-4
+"""Fits whose D differs by less have found the same thing."""
+
+_RETRIES = 4
+
+
+class CompiledTheory(Theory):
+    """A theory that drives the minimiser from its own compiled loop."""
+
+    @abstractmethod
+    def descend(
+        self, landscape: Landscape, measured: Floats, starts: Floats, tolerance: float
+    ) -> Minima: ...
+
+
+class Starts(NamedTuple):
+    """Where the fits of toys begin."""
+
+    points: Floats
+    """Tried for every toy."""
+    dictionaries: tuple[Dictionary, ...] = ()
+    """From each, the entries nearest to a toy are tried."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    landscape: Landscape
+    fallback: Floats
+    """The model's own start values."""
+    minimizer: Minimizer | None = None
+
+    def within(self, lower: Floats, upper: Floats) -> Self:
+        return replace(self, landscape=replace(self.landscape, lower=lower, upper=upper))
+
+    def descend(self, measured: Floats, starts: Floats, tolerance: float = TOY_TOLERANCE) -> Minima:
+        """One fit for each row of `measured`, from the same row of `starts` or its only one."""
+        starts = np.broadcast_to(starts, (len(measured), len(self.fallback)))
+        if self.minimizer is not None:
+            return descend_externally(self.landscape, measured, starts, self.minimizer)
+        if isinstance(self.landscape.theory, CompiledTheory):
+            return self.landscape.theory.descend(self.landscape, measured, starts, tolerance)
+        return descend_in_lockstep(self.landscape, measured, starts, tolerance)
+
+    def minimise(self, measured: Floats, starts: Starts, first: Floats | None = None) -> Minima:
+        """The best minimum for each toy. `first` holds one more start for each."""
+        candidates = [*([] if first is None else [first]), *starts.points]
+        best = self.descend(measured, candidates[0])
+        for start in candidates[1:]:
+            self._improve(best, measured, np.arange(len(measured)), start)
+        for dictionary in starts.dictionaries:
+            for rows, points in dictionary.nearest(self.landscape.inputs, measured):
+                self._improve(best, measured, rows, points)
+        self.retry(best, measured)
+        return best
+
+    def retry(self, best: Minima, measured: Floats) -> None:
+        """Start failed fits again from nearby, and from the model's own start values."""
+        for attempt in range(_RETRIES):
+            if not len(rows := np.flatnonzero(~best.converged)):
+                return
+            # Not random by toy: S must be a function of the data alone.
+            nudge = np.random.default_rng(attempt).normal(size=len(self.fallback))
+            near = best.points[rows] + 0.1 * attempt * nudge * self.landscape.scale
+            is_lost = ~np.isfinite(best.deviance[rows, None]) | (attempt == _RETRIES - 1)
+            starts = np.where(is_lost, self.fallback, near)
+            self._improve(best, measured, rows, starts, confirms=attempt > 0)
+
+    def _improve(
+        self, best: Minima, measured: Floats, rows: Integers, starts: Floats, confirms: bool = False
+    ) -> None:
+        other = self.descend(measured[rows], starts)
+        with np.errstate(invalid="ignore"):
+            gain = best.deviance[rows] - other.deviance
+        # At a kink no fit can prove its convergence, but two that meet there do.
+        agree = (np.abs(gain) < SAME_MINIMUM) & (confirms | other.converged | best.converged[rows])
+        best.put(rows[gain > 0], other.take(gain > 0))
+        best.converged[rows[agree]] = True

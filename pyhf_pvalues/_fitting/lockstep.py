@@ -1,0 +1,182 @@
+"""Drives a batch of fits side by side, so that a vectorised theory is called once a step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Integers, Mask, compiled
+from pyhf_pvalues._fitting import descent
+from pyhf_pvalues._fitting.descent import Descent, Problem
+from pyhf_pvalues._fitting.newton import Expansion, allocate_factors
+from pyhf_pvalues._model.input_function import InputFunction
+from pyhf_pvalues._model.theory import Theory
+
+Minimizer = Callable[..., Any]
+
+
+class Minima(NamedTuple):
+    """The ends of a batch of fits, one row each."""
+
+    points: Floats
+    predicted: Floats
+    deviance: Floats
+    converged: Mask
+
+    def take(self, rows: Integers | Mask | slice) -> "Minima":
+        return Minima._make(field[rows] for field in self)
+
+    def put(self, rows: Integers, other: "Minima") -> None:
+        for field, values in zip(self, other, strict=True):
+            field[rows] = values
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """D as a function of the parameters, within their ranges."""
+
+    theory: Theory
+    inputs: InputFunction
+    lower: Floats
+    upper: Floats
+    scale: Floats
+    """A change of each parameter that moves the predictions by about one sigma, at most."""
+
+    @property
+    def free(self) -> Integers:
+        return np.flatnonzero(self.lower < self.upper)
+
+    def jacobian(self, points: Floats, predicted: Floats, columns: Integers) -> Floats:
+        steps = np.maximum(1e-5 * self.scale, 1e-11 * np.abs(points))
+        steps = np.where(points + steps > self.upper, -steps, steps)
+        return self.theory.jacobian(points, predicted, columns, steps[:, columns])
+
+
+def descend_in_lockstep(
+    landscape: Landscape,
+    measured: Floats,
+    starts: Floats,
+    tolerance: float,
+    springs: tuple[Floats, Floats] | None = None,
+) -> Minima:
+    """`springs` (centres, stiffness) add ½ stiffness (ξ − centre)² to what is minimised."""
+    free, inputs = landscape.free, landscape.inputs
+    centres, stiffness = (each[free] for each in springs or (0 * starts[0], 0 * starts[0]))
+    factors = allocate_factors(len(free), len(free), inputs.size)
+    box = landscape.lower[free], landscape.upper[free]
+    problem = descent.pose(*box, landscape.scale[free], tolerance, factors)
+    fits = descent.allocate_descents(len(starts), len(free))
+    progress = fits.progress[:, 0]
+    _begin_all(fits, problem, np.ascontiguousarray(starts[:, free]))
+    points = np.clip(starts, landscape.lower, landscape.upper)
+    predicted = np.full(measured.shape, np.nan)
+
+    while len(active := np.flatnonzero(progress["state"] == descent.RUNNING)):
+        trials = points[active]
+        trials[:, free] = fits.trial[active]
+        outcome = landscape.theory.predict(trials)
+        values = inputs.deviance(outcome, measured[active])
+        values += (trials[:, free] - centres) ** 2 @ stiffness / 2
+        accepted = np.empty(len(active), bool)
+        _judge_all(fits, problem, active, values, accepted)
+        if len(moved := active[accepted]):
+            points[moved], predicted[moved] = trials[accepted], outcome[accepted]
+            far = progress["steps"][moved] < descent.FAR_STEPS
+            models = _expand(landscape, points[moved], predicted[moved], measured[moved], far)
+            models.gradient[:] += stiffness * (fits.point[moved] - centres)
+            models.diagonal[:] = stiffness
+            _propose_all(fits, problem, moved, models)
+    converged = progress["state"] == descent.CONVERGED
+    return Minima(points, predicted, inputs.deviance(predicted, measured), converged)
+
+
+def descend_externally(
+    landscape: Landscape, measured: Floats, starts: Floats, minimizer: Minimizer
+) -> Minima:
+    """The same by a function like `scipy.optimize.minimize`, one fit at a time."""
+    free = landscape.free
+    points = np.clip(starts, landscape.lower, landscape.upper)
+    converged = np.ones(len(points), bool)
+    scale = landscape.scale[free]
+    bounds = [
+        tuple(float(edge) if np.isfinite(edge) else None for edge in pair)
+        for pair in zip(landscape.lower[free] / scale, landscape.upper[free] / scale, strict=True)
+    ]
+    for row in range(len(points) if len(free) else 0):
+
+        def deviance(scaled: Floats, row: int = row) -> float:
+            points[row, free] = scaled * scale
+            predicted = landscape.theory.predict(points[row, None])
+            return min(float(landscape.inputs.deviance(predicted, measured[row, None])[0]), 1e10)
+
+        result = minimizer(deviance, points[row, free] / scale, bounds=bounds)
+        points[row, free], converged[row] = np.asarray(result.x) * scale, result.success
+    points = np.clip(points, landscape.lower, landscape.upper)
+    predicted = landscape.theory.predict(points)
+    return Minima(points, predicted, landscape.inputs.deviance(predicted, measured), converged)
+
+
+def _expand(
+    landscape: Landscape, points: Floats, predicted: Floats, measured: Floats, far: Mask
+) -> Expansion:
+    """The expansions of many fits, with one more axis in front. No parameter is local."""
+    free, none = landscape.free, np.empty(0, np.uint32)
+    jacobian = landscape.inputs.whiten(landscape.jacobian(points, predicted, free))
+    slope, curvature, headroom = landscape.inputs.derivatives(predicted, measured, far)
+    gradient = np.ascontiguousarray(np.einsum("tpr,tr->tp", jacobian, slope))
+    return Expansion(
+        gradient,
+        np.zeros_like(gradient),
+        curvature,
+        headroom,
+        np.ascontiguousarray(jacobian),
+        shared=np.arange(len(free), dtype=np.uint32),
+        local=none,
+        local_row=none,
+        local_slope=np.empty(0),
+    )
+
+
+@compiled
+def _one_fit(fits: Descent, index: int) -> Descent:
+    return Descent(
+        fits.progress[index],
+        fits.point[index],
+        fits.trial[index],
+        fits.target[index],
+        fits.gradient[index],
+        fits.moves[index],
+        fits.turns[index],
+    )
+
+
+@compiled
+def _begin_all(fits: Descent, problem: Problem, starts: Floats) -> None:
+    for index in range(len(starts)):
+        descent.begin(_one_fit(fits, index), problem, starts[index])
+
+
+@compiled
+def _judge_all(
+    fits: Descent, problem: Problem, active: Integers, values: Floats, accepted: Mask
+) -> None:
+    for i in range(len(active)):
+        accepted[i] = descent.judge(_one_fit(fits, active[i]), problem, values[i])
+
+
+@compiled
+def _propose_all(fits: Descent, problem: Problem, moved: Integers, models: Expansion) -> None:
+    for i in range(len(moved)):
+        model = Expansion(
+            models.gradient[i],
+            models.diagonal[i],
+            models.curvature[i],
+            models.headroom[i],
+            models.jacobian[i],
+            models.shared,
+            models.local,
+            models.local_row,
+            models.local_slope,
+        )
+        descent.propose(_one_fit(fits, moved[i]), problem, model)

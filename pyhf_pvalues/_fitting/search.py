@@ -1,0 +1,144 @@
+"""The search for the global minimum of D on one data set, which can afford many starts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Mask
+from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._fitting.dictionary import Dictionary, spread
+from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
+from pyhf_pvalues._fitting.lockstep import Landscape, Minima, Minimizer, descend_in_lockstep
+from pyhf_pvalues._model.model import Model
+
+_TOLERANCE = 1e-11
+_DICTIONARY_STARTS = 16
+_RIVAL_MARGIN = 25.0  # in D: toys may well prefer a minimum that is this much worse for the data
+_MOST_RIVALS = 3
+
+
+class Optimum(NamedTuple):
+    """The best fit to one data set, and the starts that it suggests for toys."""
+
+    point: Floats
+    predicted: Floats
+    deviance: float
+    converged: bool
+    starts: Starts
+
+
+def prepare(model: Model, minimizer: Minimizer | None = None) -> tuple[Fitter, Starts]:
+    """The fitter of a model, and the starts that the model asks for."""
+    space = model._space
+    width = space.upper - space.lower
+    guess = np.where(space.start == 0, 1, np.abs(space.start))
+    scale = np.where(np.isfinite(width) & (width > 0), width, guess)
+    landscape = calibrated(Landscape(model._theory, model._inputs, *space.box, scale), space.start)
+    bounded = np.flatnonzero(np.isfinite(width) & ~space.fixed)
+    dictionaries = []
+    if model._scan_points and len(bounded):
+        entries = spread(landscape, space.start, bounded, model._scan_points)
+        dictionaries.append(Dictionary.of(landscape, *entries, margin=np.inf))
+    return Fitter(landscape, space.start, minimizer), Starts(space.start[None], tuple(dictionaries))
+
+
+def calibrated(landscape: Landscape, point: Floats) -> Landscape:
+    """The landscape with each parameter's scale measured at `point`, where it has an effect."""
+    free, predicted = landscape.free, landscape.theory.predict(point[None], strict=True)
+    for _ in range(5):
+        jacobian = landscape.jacobian(point[None], predicted, free)[0]
+        rate = np.linalg.norm(landscape.inputs.in_sigmas(jacobian, predicted[0]), axis=1)
+        scale, old = landscape.scale.copy(), landscape.scale[free]
+        # Growth is gradual, since at a stationary point the slope says nothing about the scale.
+        scale[free] = np.where(rate > 0, np.minimum(1 / np.maximum(rate, 1e-300), 30 * old), old)
+        scale[free] = np.minimum(scale[free], (landscape.upper - landscape.lower)[free])
+        landscape = replace(landscape, scale=scale)
+        if isinstance(landscape.theory, CompiledTheory) or np.allclose(scale[free] / old, 1, 0, 0.8):
+            break
+    return landscape
+
+
+def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
+    """Fit from the given starts, then from points scattered about the best of them."""
+    landscape = fitter.landscape
+    points = [*starts.points]
+    for dictionary in starts.dictionaries:
+        entries = dictionary.nearest(landscape.inputs, measured[None], _DICTIONARY_STARTS)
+        points += [point for _, (point,) in entries]
+    found = _descend_from(fitter, measured, np.array(points))
+    n_scattered = 0 if fitter.minimizer else int(np.clip(0.01 / landscape.theory.seconds, 2, 24))
+    scatter = np.random.default_rng(0).normal(size=(n_scattered, len(fitter.fallback)))
+    scattered = found.points[0] + scatter * landscape.scale
+    found = _descend_from(fitter, measured, scattered, found) if n_scattered else found
+    best = found.take(np.array([0]))
+    fitter.retry(best, measured[None])
+    _require_sound(landscape, measured, best, fitter.fallback)
+    toy_starts = np.vstack([best.points, _rivals(landscape, found)])
+    return Optimum(
+        best.points[0],
+        best.predicted[0],
+        float(best.deviance[0]),
+        bool(best.converged[0]),
+        Starts(toy_starts, starts.dictionaries),
+    )
+
+
+def centred(fitter: Fitter, measured: Floats, optimum: Optimum, ranges: Mask) -> Optimum:
+    """Among equally good points, the one nearest the centres of the parameters' `ranges`."""
+    landscape = fitter.landscape
+    ranges = ranges & (landscape.lower < landscape.upper)
+    ranges &= np.isfinite(landscape.upper - landscape.lower)
+    if not ranges.any():
+        return optimum
+    lower, upper = np.where(ranges, landscape.lower, -1), np.where(ranges, landscape.upper, 1)
+    points = optimum.point[None]
+    for strength in (1e-2, 1e-4, 1e-6, 0):  # springs to the centres, let go slowly
+        springs = (lower + upper) / 2, strength * ranges * 8 / (upper - lower) ** 2
+        found = descend_in_lockstep(landscape, measured[None], points, 1e-14, springs)
+        points = found.points
+    if not found.deviance[0] < optimum.deviance + 1e-6:
+        return optimum
+    starts = optimum.starts._replace(points=np.vstack([points, optimum.starts.points[1:]]))
+    return optimum._replace(point=points[0], predicted=found.predicted[0], starts=starts)
+
+
+def _descend_from(
+    fitter: Fitter, measured: Floats, points: Floats, earlier: Minima | None = None
+) -> Minima:
+    """Best first. Rounding errors never put a later start ahead of an earlier one."""
+    found = fitter.descend(np.tile(measured, (len(points), 1)), points, _TOLERANCE)
+    if earlier is not None:
+        found = Minima._make(map(np.concatenate, zip(earlier, found, strict=True)))
+    rank = np.maximum(found.deviance, found.deviance.min() + 1e-7)
+    return found.take(np.lexsort((~found.converged, rank)))
+
+
+def _rivals(landscape: Landscape, found: Minima) -> Floats:
+    """Other minima that toys should try. A compiled theory guards against its own."""
+    kept = [0]
+    if not isinstance(landscape.theory, CompiledTheory):
+        for row in np.flatnonzero(found.converged & (found.deviance < found.deviance[0] + _RIVAL_MARGIN)):
+            change = found.predicted[kept] - found.predicted[row]
+            apart = np.linalg.norm(landscape.inputs.in_sigmas(change, found.predicted[0]), axis=1)
+            if apart.min() > 0.5:
+                kept.append(int(row))
+    return found.points[kept[1 : 1 + _MOST_RIVALS]]
+
+
+def _require_sound(landscape: Landscape, measured: Floats, best: Minima, start: Floats) -> None:
+    if np.isfinite(best.deviance[0]):
+        if not best.converged[0]:  # if it is stuck at an edge of the theory, say what is wrong there
+            around = np.diag(landscape.scale)[landscape.free] * 1e-3
+            probes = best.points + np.vstack([around, -around])
+            landscape.theory.predict(probes.clip(landscape.lower, landscape.upper), strict=True)
+        return
+    start = np.clip(start, landscape.lower, landscape.upper)
+    predicted = landscape.theory.predict(start[None], strict=True)[0]
+    for column in np.flatnonzero(landscape.inputs.is_count & (measured > 0) & (predicted <= 0)):
+        raise InputError(
+            f"{measured[column]:g} events are observed in {landscape.inputs.label(int(column))}, "
+            f"where the hypothesis expects {predicted[column]:g}: no fit can explain them. "
+            "Give that bin a positive background, or leave it out."
+        )
+    raise InputError("D is not finite at the start values. Start where the inputs are defined.")

@@ -1,0 +1,27 @@
+"""Every touch of pyhf's internals: what a built model knows and its spec does not."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyhf
+
+
+class Settings(NamedTuple):
+    histosys_code: str
+    normsys_code: str
+    clip_sample: float
+    clip_bin: float
+
+
+def settings_of(pdf: Any) -> Settings | None:
+    """None for a model with modifiers of its own, or of a pyhf whose layout is not known."""
+    try:
+        main = pdf.main_model
+        appliers = main.modifiers_appliers
+        stock = pyhf.modifiers.histfactory_set
+        if any(type(appliers[kind]) is not stock[kind][1] for _, kind in pdf.config.modifiers):
+            return None
+        clips = [-np.inf if clip is None else clip for clip in (main.clip_sample_data, main.clip_bin_data)]
+        return Settings(appliers["histosys"].interpcode, appliers["normsys"].interpcode, *map(float, clips))
+    except (AttributeError, KeyError):
+        return None

@@ -1,0 +1,134 @@
+"""Parameters, their ranges, and which of them are fixed."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Mask
+from pyhf_pvalues._errors import InputError, unknown_name
+from pyhf_pvalues._model.numbers import finite_array, finite_number
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter of a theory: where its fits start, and the range in which it floats."""
+
+    start: float
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+    def __post_init__(self) -> None:
+        start = finite_number(self.start, "A parameter's start value")
+        lower, upper = _checked_bounds(self.bounds, "a parameter")
+        if not lower <= start <= upper:
+            raise InputError(
+                f"The start value {start:g} lies outside the bounds ({lower:g}, {upper:g}). "
+                "Start within them."
+            )
+        object.__setattr__(self, "start", start)
+        object.__setattr__(self, "bounds", (lower, upper))
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSpace:
+    """All parameters of a model. A fixed parameter stays at its start value."""
+
+    names: tuple[str, ...]
+    start: Floats
+    lower: Floats
+    upper: Floats
+    fixed: Mask
+    rfit: Mask
+
+    @classmethod
+    def of(cls, parameters: Mapping[str, Parameter]) -> Self:
+        rows = [(parameter.start, *parameter.bounds) for parameter in parameters.values()]
+        start, lower, upper = np.array(rows, dtype=float).reshape(-1, 3).T.copy()
+        return cls(tuple(parameters), start, lower, upper, lower == upper, np.zeros_like(start, bool))
+
+    @property
+    def box(self) -> tuple[Floats, Floats]:
+        """The ranges that a fit may use: a fixed parameter's has no width."""
+        return (
+            np.where(self.fixed, self.start, self.lower),
+            np.where(self.fixed, self.start, self.upper),
+        )
+
+    def index(self, name: str) -> int:
+        if name not in self._indices:
+            raise unknown_name("parameter", name, self.names)
+        return self._indices[name]
+
+    def point(self, values: Mapping[str, Any]) -> Floats:
+        """The start values, with those in `values` replaced."""
+        point = self.start.copy()
+        for index, value in self._settings(values):
+            point[index] = value
+        return point
+
+    def named(self, point: Floats) -> dict[str, float]:
+        return dict(zip(self.names, point.tolist(), strict=True))
+
+    def fix(self, values: Mapping[str, Any]) -> Self:
+        start, fixed = self.start.copy(), self.fixed.copy()
+        for index, value in self._settings(values):
+            if not self.lower[index] <= value <= self.upper[index]:
+                raise InputError(
+                    f"{self.names[index]!r} cannot be fixed at {value:g}, outside its range "
+                    f"({self.lower[index]:g}, {self.upper[index]:g}). Choose a value within it, "
+                    "or widen the range with bound() or --bound."
+                )
+            start[index], fixed[index] = value, True
+        return replace(self, start=start, fixed=fixed)
+
+    def bound(self, ranges: Mapping[str, Any]) -> Self:
+        lower, upper, fixed = self.lower.copy(), self.upper.copy(), self.fixed.copy()
+        for name, bounds in ranges.items():
+            members = self._members(name)
+            lower[members], upper[members] = _checked_bounds(bounds, repr(name))
+            fixed[members] = lower[members] == upper[members]
+        start = np.clip(self.start, lower, upper)
+        return replace(self, start=start, lower=lower, upper=upper, fixed=fixed)
+
+    def contains(self, other: "ParameterSpace") -> bool:
+        if self.names != other.names:
+            return False
+        (lower, upper), (other_lower, other_upper) = self.box, other.box
+        return bool(np.all(lower <= other_lower) and np.all(other_upper <= upper))
+
+    @cached_property
+    def _indices(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names)}
+
+    def _members(self, name: str) -> list[int]:
+        """The parameter of this name, or all elements of the vector of this name."""
+        if name in self._indices:
+            return [self._indices[name]]
+        elements = [i for i, element in enumerate(self.names) if element.startswith(f"{name}[")]
+        return elements or [self.index(name)]
+
+    def _settings(self, values: Mapping[str, Any]) -> Iterator[tuple[int, float]]:
+        for name, value in values.items():
+            members = self._members(name)
+            numbers = finite_array(value, f"The value of {name!r}", size=len(members))
+            yield from zip(members, numbers.tolist(), strict=True)
+
+
+def _checked_bounds(bounds: Any, owner: str) -> tuple[float, float]:
+    try:
+        lower, upper = bounds
+        lower = -math.inf if lower is None else float(lower)
+        upper = math.inf if upper is None else float(upper)
+    except (TypeError, ValueError):
+        lower = upper = math.nan
+    if not (lower < math.inf and upper > -math.inf):
+        raise InputError(f"The bounds of {owner} must be a pair (lower, upper), not {bounds!r}.")
+    if lower > upper:
+        raise InputError(
+            f"The bounds of {owner} are the wrong way round: ({lower:g}, {upper:g}). "
+            "Give the lower bound first."
+        )
+    return lower, upper

@@ -1,0 +1,208 @@
+"""Terms of D at work on batches: every array has one row a toy and one column an observable."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Mask
+from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._model.inputs import AsymmetricGaussian, CorrelatedGaussian, Gaussian, Input
+from pyhf_pvalues._model.poisson import fill_derivatives, sum_deviances
+from pyhf_pvalues._sampling.counts import poisson_quantile
+
+_SMALLEST_RATE = 1e-10
+
+
+class Derivatives(NamedTuple):
+    """Of D in the (whitened) predictions."""
+
+    slope: Floats
+    curvature: Floats
+    headroom: Floats
+    """How far a prediction can fall before it meets a wall."""
+
+
+class Term(ABC):
+    @abstractmethod
+    def deviance(self, predicted: Floats, measured: Floats) -> Floats:
+        """One value a toy."""
+
+    @abstractmethod
+    def from_normal(self, predicted: Floats, y: Floats) -> Floats: ...
+
+    @abstractmethod
+    def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives: ...
+
+    def whiten(self, change: Floats) -> Floats:
+        """A change of the predictions, in the coordinates that `derivatives` refers to."""
+        return change
+
+    def width(self, predicted: Floats) -> Floats:
+        """One standard deviation of each whitened observable."""
+        ones = np.ones_like(predicted)
+        width = (self.from_normal(predicted, ones) - self.from_normal(predicted, -ones)) / 2
+        return np.where(np.abs(width) > 0, width, 1.0)
+
+    def contrast(self, first: Floats, second: Floats, truth: Floats, y: Floats) -> Floats:
+        """The gradient in y of D(first, x) − D(second, x), where x = from_normal(truth, y)."""
+
+        def difference(y: Floats) -> Floats:
+            measured = self.from_normal(truth, y)
+            return self.deviance(first, measured) - self.deviance(second, measured)
+
+        return _gradient(difference, y, np.full_like(y, 0.25))  # wide, to span discrete steps
+
+
+class GaussianTerm(Term):
+    def __init__(self, source: Gaussian) -> None:
+        self._source = source
+
+    def deviance(self, predicted: Floats, measured: Floats) -> Floats:
+        return np.asarray(self._source.deviance(predicted, measured).sum(axis=1))
+
+    def from_normal(self, predicted: Floats, y: Floats) -> Floats:
+        return self._source.from_normal(predicted, y)
+
+    def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
+        return _quadratic(predicted - measured, self._source.sigma)
+
+    def contrast(self, first: Floats, second: Floats, truth: Floats, y: Floats) -> Floats:
+        return 2 * (second - first) / self._source.sigma
+
+
+class AsymmetricTerm(Term):
+    def __init__(self, source: AsymmetricGaussian) -> None:
+        self._source = source
+
+    def deviance(self, predicted: Floats, measured: Floats) -> Floats:
+        return np.asarray(self._source.deviance(predicted, measured).sum(axis=1))
+
+    def from_normal(self, predicted: Floats, y: Floats) -> Floats:
+        return self._source.from_normal(predicted, y)
+
+    def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
+        residual = predicted - measured
+        return _quadratic(residual, np.where(residual > 0, self._source.plus, self._source.minus))
+
+
+class CorrelatedTerm(Term):
+    def __init__(self, source: CorrelatedGaussian) -> None:
+        self._source = source
+
+    def deviance(self, predicted: Floats, measured: Floats) -> Floats:
+        return self._source.deviance(predicted, measured)
+
+    def from_normal(self, predicted: Floats, y: Floats) -> Floats:
+        return self._source.from_normal(predicted, y)
+
+    def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
+        return _quadratic(self.whiten(predicted - measured), np.ones(1))
+
+    def whiten(self, change: Floats) -> Floats:
+        return change @ self._source._whitening.T
+
+    def width(self, predicted: Floats) -> Floats:
+        return np.ones_like(predicted)
+
+    def contrast(self, first: Floats, second: Floats, truth: Floats, y: Floats) -> Floats:
+        return 2 * self.whiten(second - first)
+
+
+class PoissonTerm(Term):
+    def deviance(self, predicted: Floats, measured: Floats) -> Floats:
+        totals = np.zeros(len(predicted))
+        sum_deviances(np.ascontiguousarray(predicted), np.ascontiguousarray(measured), totals)
+        return totals
+
+    def from_normal(self, predicted: Floats, y: Floats) -> Floats:
+        return poisson_quantile(predicted, y)
+
+    def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
+        out = np.empty((3, *predicted.shape))
+        fill_derivatives(np.ascontiguousarray(predicted), np.ascontiguousarray(measured), far, out)
+        return Derivatives(*out)
+
+    def width(self, predicted: Floats) -> Floats:
+        return np.sqrt(np.maximum(predicted, _SMALLEST_RATE))
+
+    def contrast(self, first: Floats, second: Floats, truth: Floats, y: Floats) -> Floats:
+        # An empty bin can be fitted with no rate at all, where the true slope is infinite.
+        floor = 0.05 * np.clip(truth, _SMALLEST_RATE, 1)
+        return 2 * np.log(np.maximum(second, floor) / np.maximum(first, floor)) * self.width(truth)
+
+
+class CustomTerm(Term):
+    """A user's own input."""
+
+    def __init__(self, source: Input) -> None:
+        self._source = source
+        self._shape = np.shape(source.value)
+        self._takes_batches = False
+        value = np.tile(np.ravel(source.value).astype(float), (np.size(source.value) + 2, 1))
+        y = np.linspace(-1, 1, value.size).reshape(value.shape)
+        expected = self._probe(value, y)
+        self._takes_batches = True
+        try:
+            self._takes_batches = np.allclose(self._probe(value, y), expected, equal_nan=True)
+        except InputError:
+            self._takes_batches = False
+
+    def deviance(self, predicted: Floats, measured: Floats) -> Floats:
+        return np.asarray(self._call(self._source.deviance, predicted, measured).sum(axis=1))
+
+    def from_normal(self, predicted: Floats, y: Floats) -> Floats:
+        measured = self._call(self._source.from_normal, predicted, y)
+        if measured.shape != y.shape or not np.isfinite(measured).all():
+            raise InputError(
+                f"from_normal of the input {self._source.name!r} must return one finite value "
+                "for each y. Far in the tail, work from the survival function."
+            )
+        return measured
+
+    def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
+        width = self.width(predicted)
+        if type(self._source).derivative is Input.derivative:
+            slope = _gradient(lambda at: self.deviance(at, measured), predicted, 1e-5 * width)
+        else:
+            slope = self._call(self._source.derivative, predicted, measured)
+        return Derivatives(slope, 2 / width**2, np.full_like(slope, np.inf))
+
+    def _probe(self, value: Floats, y: Floats) -> Floats:
+        measured = self.from_normal(value, y)
+        return np.column_stack([measured, self.deviance(value, measured)])
+
+    def _call(self, method: Callable[[Floats, Floats], object], *arrays: Floats) -> Floats:
+        first, second = (array.reshape(-1, *self._shape) for array in arrays)
+        try:
+            with np.errstate(all="ignore"):
+                if self._takes_batches:
+                    result = method(first, second)
+                else:
+                    result = [_or_nan(method, *pair) for pair in zip(first, second, strict=True)]
+            return np.asarray(result, dtype=float).reshape(len(first), -1)
+        except Exception as error:
+            raise InputError(
+                f"{method.__name__} of the input {self._source.name!r} failed with {error!r}."
+            ) from error
+
+
+def _or_nan(method: Callable[[Floats, Floats], object], first: Floats, second: Floats) -> object:
+    try:
+        return method(first, second)
+    except (ArithmeticError, ValueError):  # outside its domain, which a fit steps back from
+        return np.full_like(first, np.nan)
+
+
+def _quadratic(residual: Floats, sigma: Floats) -> Derivatives:
+    curvature = np.broadcast_to(2 / sigma**2, residual.shape)
+    return Derivatives(curvature * residual, curvature, np.full_like(residual, np.inf))
+
+
+def _gradient(function: Callable[[Floats], Floats], at: Floats, steps: Floats) -> Floats:
+    gradient = np.empty_like(at)
+    for column in range(at.shape[1]):
+        step = steps * (np.arange(at.shape[1]) == column)
+        gradient[:, column] = (function(at + step) - function(at - step)) / (2 * steps[:, column])
+    return gradient

@@ -1,0 +1,78 @@
+"""What a model asks of its theory x̃(ξ)."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from typing import Self
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._errors import InputError
+
+
+class Theory(ABC):
+    """Maps points, one row of parameters each, to rows of predictions."""
+
+    notes: tuple[str, ...] = ()
+    """What users should know about results that rest on this theory."""
+
+    @property
+    @abstractmethod
+    def seconds(self) -> float:
+        """A rough and reproducible guess at the time of one fit, to size batches by."""
+
+    @abstractmethod
+    def predict(self, points: Floats, *, strict: bool = False) -> Floats:
+        """Where the theory is undefined, the row is NaN; if `strict`, that is an error."""
+
+    @abstractmethod
+    def jacobian(
+        self, points: Floats, predicted: Floats, columns: Integers, steps: Floats
+    ) -> Floats:
+        """Derivatives by point, parameter in `columns` and observable.
+
+        `steps`, by point and column, are for derivatives that have to be taken numerically.
+        """
+
+    def same_as(self, other: "Theory") -> bool:
+        return self is other
+
+    def without_constraints(self, names: Collection[str]) -> Self:
+        """The theory less its predictions for the auxiliary measurements of these parameters."""
+        raise InputError("This model has no constraint terms.")
+
+
+class _Tally(threading.local):
+    """How often this thread has called users' theories."""
+
+    calls = 0
+
+
+tally = _Tally()
+
+
+def forward_differences(
+    predict: Callable[[Floats], Floats],
+    points: Floats,
+    predicted: Floats,
+    columns: Integers,
+    steps: Floats,
+) -> Floats:
+    """A Jacobian from one call of `predict`, and one more if some steps must be turned round."""
+
+    def slopes(rows: Integers, which: Integers, sign: int) -> Floats:
+        moved, each = points[rows], (np.arange(len(rows)), columns[which])
+        moved[each] += sign * steps[rows, which]
+        taken = moved[each] - points[rows, columns[which]]
+        with np.errstate(all="ignore"):
+            return (predict(moved) - predicted[rows]) / taken[:, None]
+
+    if steps.size == 0:
+        return np.empty((*steps.shape, predicted.shape[1]))
+    rows, which = np.indices(steps.shape).reshape(2, -1)
+    result = slopes(rows, which, 1)
+    if (undefined := ~np.isfinite(result).all(axis=1)).any():
+        backward = slopes(rows[undefined], which[undefined], -1)
+        result[undefined] = np.nan_to_num(backward, posinf=0, neginf=0)
+    return result.reshape(*steps.shape, -1)

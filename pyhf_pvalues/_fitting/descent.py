@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pyhf_pvalues._arrays import Floats, compiled
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._compiling.decorators import inlined, inner
 from pyhf_pvalues._fitting.newton import (
     Expansion,
     Factors,
@@ -73,12 +74,14 @@ def allocate_descents(n_fits: int, n_parameters: int) -> Descent:
     return Descent(progress, *map(np.zeros, (vector, vector, vector, vector, memory, memory)))
 
 
-def pose(lower: Floats, upper: Floats, scale: Floats, tolerance: float, factors: Factors) -> Problem:
+def pose(
+    lower: Floats, upper: Floats, scale: Floats, tolerance: float, factors: Factors
+) -> Problem:
     scratch = np.zeros(len(lower)), np.zeros(len(lower)), np.zeros(_MEMORY)
     return Problem(lower.copy(), upper.copy(), 2 / scale**2, tolerance, factors, *scratch)
 
 
-@compiled
+@inner
 def begin(fit: Descent, problem: Problem, start: Floats) -> None:
     for i in range(len(start)):
         fit.trial[i] = fit.point[i] = min(max(start[i], problem.lower[i]), problem.upper[i])
@@ -87,7 +90,7 @@ def begin(fit: Descent, problem: Problem, start: Floats) -> None:
     progress["steps"] = progress["stalls"] = progress["pairs"] = 0
 
 
-@compiled
+@inner
 def judge(fit: Descent, problem: Problem, value: float) -> bool:
     """Take D at the trial point. Accept the point, or else try a shorter step or end the fit."""
     progress = fit.progress[0]
@@ -117,7 +120,7 @@ def judge(fit: Descent, problem: Problem, value: float) -> bool:
     return False
 
 
-@compiled
+@inner
 def propose(fit: Descent, problem: Problem, model: Expansion) -> None:
     """Take the expansion at the accepted point. Set the next trial point, or end the fit."""
     progress = fit.progress[0]
@@ -136,13 +139,13 @@ def propose(fit: Descent, problem: Problem, model: Expansion) -> None:
     assign(fit.trial, fit.target)
 
 
-@compiled
+@inner
 def _end_stuck(fit: Descent) -> None:
     progress = fit.progress[0]
     progress["state"] = CONVERGED if progress["promise"] < _NEGLIGIBLE else FAILED
 
 
-@compiled
+@inner
 def _remember(fit: Descent, model: Expansion) -> None:
     """Keep the last step as a secant pair, if it was short enough to describe this place."""
     progress = fit.progress[0]
@@ -157,7 +160,7 @@ def _remember(fit: Descent, model: Expansion) -> None:
     assign(fit.gradient, model.gradient)
 
 
-@compiled
+@inner
 def _release(fit: Descent, problem: Problem, model: Expansion) -> None:
     """Pin the parameters that press against a bound, and give the others their damped diagonal."""
     give = problem.factors.give
@@ -177,7 +180,7 @@ def _release(fit: Descent, problem: Problem, model: Expansion) -> None:
         give[i] = 0.0 if fit.point[i] == bound else 1 / give[i]
 
 
-@compiled
+@inlined
 def _plan(fit: Descent, problem: Problem, model: Expansion) -> float:
     """Walk down the quadratic model to `target`, turning at each obstacle. Returns the gain."""
     give, direction = problem.factors.give, problem.direction
@@ -204,14 +207,17 @@ def _plan(fit: Descent, problem: Problem, model: Expansion) -> float:
     return promise
 
 
-@compiled
+@inlined
 def _direction(fit: Descent, problem: Problem, model: Expansion) -> None:
     """H⁻¹ pull, corrected by the secant pairs as in L-BFGS."""
     direction, weights = problem.direction, problem.secant_weights
     newest, n_pairs = fit.progress[0]["pairs"] - 1, 0
     assign(direction, problem.pull)
     while n_pairs < min(newest + 1, _MEMORY):
-        move, turn = fit.moves[(newest - n_pairs) % _MEMORY], fit.turns[(newest - n_pairs) % _MEMORY]
+        move, turn = (
+            fit.moves[(newest - n_pairs) % _MEMORY],
+            fit.turns[(newest - n_pairs) % _MEMORY],
+        )
         if _moves_pinned(move, problem.factors.give):
             break
         weights[n_pairs] = dot(move, direction) / dot(move, turn)
@@ -223,7 +229,7 @@ def _direction(fit: Descent, problem: Problem, model: Expansion) -> None:
         add_multiple(direction, weights[age] - dot(turn, direction) / dot(move, turn), move)
 
 
-@compiled
+@inner
 def _moves_pinned(move: Floats, give: Floats) -> bool:
     count = 0
     for i in range(len(move)):
@@ -231,7 +237,7 @@ def _moves_pinned(move: Floats, give: Floats) -> bool:
     return count > 0
 
 
-@compiled
+@inner
 def _first_bound(fit: Descent, problem: Problem) -> tuple[float, int]:
     fraction, first = 1.0, -1
     for i in range(len(fit.target)):
@@ -242,7 +248,7 @@ def _first_bound(fit: Descent, problem: Problem) -> tuple[float, int]:
     return fraction, first
 
 
-@compiled
+@inner
 def _first_wall(problem: Problem, model: Expansion, fraction: float) -> tuple[float, int]:
     """Shorten the step to the first wall, and use up the headroom that it takes."""
     fall, first = problem.factors.by_row, -1

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats, Integers, Mask, compiled
+from pyhf_pvalues._arrays import Floats, Integers, Mask
+from pyhf_pvalues._compiling.decorators import compiled, inner
+from pyhf_pvalues._compiling.reference import by_reference
 from pyhf_pvalues._fitting import descent
 from pyhf_pvalues._fitting.descent import Descent, Problem
 from pyhf_pvalues._fitting.newton import Expansion, allocate_factors
@@ -138,7 +140,7 @@ def _expand(
     )
 
 
-@compiled
+@inner
 def _one_fit(fits: Descent, index: int) -> Descent:
     return Descent(
         fits.progress[index],
@@ -154,7 +156,7 @@ def _one_fit(fits: Descent, index: int) -> Descent:
 @compiled
 def _begin_all(fits: Descent, problem: Problem, starts: Floats) -> None:
     for index in range(len(starts)):
-        descent.begin(_one_fit(fits, index), problem, starts[index])
+        descent.begin(by_reference(_one_fit(fits, index)), by_reference(problem), starts[index])
 
 
 @compiled
@@ -162,7 +164,8 @@ def _judge_all(
     fits: Descent, problem: Problem, active: Integers, values: Floats, accepted: Mask
 ) -> None:
     for i in range(len(active)):
-        accepted[i] = descent.judge(_one_fit(fits, active[i]), problem, values[i])
+        fit = by_reference(_one_fit(fits, active[i]))
+        accepted[i] = descent.judge(fit, by_reference(problem), values[i])
 
 
 @compiled
@@ -179,4 +182,5 @@ def _propose_all(fits: Descent, problem: Problem, moved: Integers, models: Expan
             models.local_row,
             models.local_slope,
         )
-        descent.propose(_one_fit(fits, moved[i]), problem, model)
+        fit = by_reference(_one_fit(fits, moved[i]))
+        descent.propose(fit, by_reference(problem), by_reference(model))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats, Integers, compiled
+from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._compiling.decorators import inner
 
 _TILE = 256  # columns that stay in the cache while a Gram matrix is summed
 
@@ -56,7 +57,7 @@ def allocate_factors(n_parameters: int, n_shared: int, n_rows: int) -> Factors:
     return Factors(*map(np.zeros, (*shapes, n_rows, n_shared, short)))
 
 
-@compiled
+@inner
 def dot(first: Floats, second: Floats) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -64,25 +65,25 @@ def dot(first: Floats, second: Floats) -> float:
     return total
 
 
-@compiled
+@inner
 def add_multiple(target: Floats, factor: float, source: Floats) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@compiled
+@inner
 def assign(target: Floats, source: Floats) -> None:
     for i in range(len(target)):
         target[i] = source[i]
 
 
-@compiled
+@inner
 def fill(target: Floats, value: float) -> None:
     for i in range(len(target)):
         target[i] = value
 
 
-@compiled
+@inner
 def factorise(model: Expansion, factors: Factors) -> None:
     """Factorise H for the parameters that have some `give`."""
     n_shared, n_rows = model.jacobian.shape
@@ -107,7 +108,7 @@ def factorise(model: Expansion, factors: Factors) -> None:
     _cholesky_of_one_plus(factors.cholesky)
 
 
-@compiled
+@inner
 def solve(model: Expansion, factors: Factors, x: Floats) -> None:
     """Replace `x` by H⁻¹ x, which is 0 for pinned parameters."""
     n_shared, n_rows = model.jacobian.shape
@@ -137,7 +138,7 @@ def solve(model: Expansion, factors: Factors, x: Floats) -> None:
         x[index] = factors.give[index] * (x[index] - pushed_back)
 
 
-@compiled
+@inner
 def _gram(vectors: Floats, out: Floats) -> None:
     size, length = vectors.shape
     for i in range(size):
@@ -149,7 +150,7 @@ def _gram(vectors: Floats, out: Floats) -> None:
                 out[i, j] += dot(tile, vectors[j][begin : begin + _TILE])
 
 
-@compiled
+@inner
 def _cholesky_of_one_plus(matrix: Floats) -> None:
     """In place in the lower triangle, with the diagonal inverted."""
     for i in range(len(matrix)):
@@ -159,7 +160,7 @@ def _cholesky_of_one_plus(matrix: Floats) -> None:
         row[i] = 1 / math.sqrt(1 + max(row[i] - dot(row[:i], row), 0.0))
 
 
-@compiled
+@inner
 def _substitute(cholesky: Floats, x: Floats) -> None:
     for i in range(len(x)):
         x[i] = (x[i] - dot(x[:i], cholesky[i])) * cholesky[i, i]

@@ -57,7 +57,9 @@ def _model_of(analysis: Analysis) -> Model:
     names = tuple(config.par_names)
     space = ParameterSpace(names, start, lower, upper, fixed, np.zeros_like(fixed))
     terms = list(_constraints(config, names))
-    channels = [Poisson(name, analysis.data[config.channel_slices[name]]) for name in config.channels]
+    channels = [
+        Poisson(name, analysis.data[config.channel_slices[name]]) for name in config.channels
+    ]
     poi = analysis.poi
     if poi is not None and f"{poi}[0]" in names and f"{poi}[1]" not in names:
         poi = f"{poi}[0]"

@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
-from pyhf_pvalues._arrays import Floats, Integers, compiled
+from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._compiling.decorators import compiled, inlined, inner
+from pyhf_pvalues._compiling.reference import by_reference
 from pyhf_pvalues._fitting import descent
 from pyhf_pvalues._fitting.descent import Descent, Problem
 from pyhf_pvalues._fitting.lockstep import Minima
@@ -11,7 +13,7 @@ from pyhf_pvalues._fitting.newton import Expansion, assign, dot
 from pyhf_pvalues._histfactory.guard import Guard, suggest
 from pyhf_pvalues._histfactory.kernel import Rates, differentiate, evaluate
 from pyhf_pvalues._histfactory.tables import Tables
-from pyhf_pvalues._model.poisson import poisson_deviance, poisson_derivatives
+from pyhf_pvalues._model.poisson import poisson_derivatives, poisson_deviance
 
 _HAIR = 1e-12  # keeps α to one side of a breakpoint
 _GAIN = 1e-5  # in D, for a minimum to count as a new one
@@ -48,6 +50,7 @@ class Bench(NamedTuple):
 
 @compiled
 def fit_all(bench: Bench, measured: Floats, starts: Floats, out: Minima) -> None:
+    bench, out = by_reference(bench), by_reference(out)
     for toy in range(len(measured)):
         out.deviance[toy], out.converged[toy] = math.inf, False
         assign(out.points[toy], starts[toy])
@@ -58,7 +61,7 @@ def fit_all(bench: Bench, measured: Floats, starts: Floats, out: Minima) -> None
             _escape_local_minima(bench, measured[toy], out, toy)
 
 
-@compiled
+@inlined
 def _escape_local_minima(bench: Bench, measured: Floats, out: Minima, toy: int) -> None:
     tables, suggestions = bench.tables, bench.guard.suggestions
     for _ in range(_MAX_ROUNDS):
@@ -78,7 +81,7 @@ def _escape_local_minima(bench: Bench, measured: Floats, out: Minima, toy: int) 
         assign(bench.fit.point, out.points[toy])
 
 
-@compiled
+@inner
 def _suggest_all(bench: Bench, measured: Floats) -> None:
     tables, constraints = bench.tables, bench.constraints
     for slot in range(tables.n_systematics):
@@ -95,7 +98,7 @@ def _suggest_all(bench: Bench, measured: Floats) -> None:
         bench.guard.suggestions[slot] = inside if is_new else math.nan
 
 
-@compiled
+@inner
 def _try_start(bench: Bench, measured: Floats, out: Minima, toy: int) -> bool:
     """Fit from `bench.start`, and keep the result if it is the best so far."""
     progress = bench.fit.progress[0]
@@ -114,7 +117,7 @@ def _try_start(bench: Bench, measured: Floats, out: Minima, toy: int) -> bool:
     return True
 
 
-@compiled
+@inner
 def _confine(bench: Bench) -> None:
     """Bound each α by the breakpoints around its start: between them, D is smooth."""
     edges = bench.tables.breakpoints
@@ -127,7 +130,7 @@ def _confine(bench: Bench) -> None:
         bench.problem.upper[index] = max(min(edges[piece] - _HAIR, upper), lower)
 
 
-@compiled
+@inner
 def _cross_kinks(bench: Bench) -> bool:
     """Set a start just across 0 for each α that has stopped there. Returns whether any has."""
     crossed = False
@@ -139,7 +142,7 @@ def _cross_kinks(bench: Bench) -> bool:
     return crossed
 
 
-@compiled
+@inlined
 def _descend(bench: Bench, measured: Floats) -> None:
     fit, progress = bench.fit, bench.fit.progress[0]
     descent.begin(fit, bench.problem, bench.start)
@@ -149,7 +152,7 @@ def _descend(bench: Bench, measured: Floats) -> None:
             descent.propose(fit, bench.problem, bench.model)
 
 
-@compiled
+@inner
 def _deviance(bench: Bench, measured: Floats, point: Floats) -> float:
     constraints, rates, total = bench.constraints, bench.rates.by_bin, 0.0
     evaluate(bench.tables, point, bench.rates)
@@ -165,7 +168,7 @@ def _deviance(bench: Bench, measured: Floats, point: Floats) -> float:
     return total
 
 
-@compiled
+@inner
 def _expand(bench: Bench, measured: Floats, point: Floats, far: bool) -> None:
     """Expand D about the point that `_deviance` saw last."""
     constraints, rates, model = bench.constraints, bench.rates, bench.model

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats, compiled
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._compiling.decorators import inner
 from pyhf_pvalues._fitting.newton import add_multiple, fill
 from pyhf_pvalues._histfactory.interpolation import histosys_shapes
 from pyhf_pvalues._histfactory.kernel import Rates, norm_polynomial
@@ -43,13 +44,21 @@ def norms_on_grid(tables: Tables) -> Floats:
 
 
 def allocate_guard(tables: Tables, norms: Floats) -> Guard:
-    shapes = np.array([histosys_shapes(tables.shifts.pieces, alpha) for alpha in GRID]).T.copy()
+    shapes = np.array(
+        [histosys_shapes.py_func(tables.shifts.pieces, alpha) for alpha in GRID]
+    ).T.copy()
     return Guard(shapes[0], shapes[1], norms, np.zeros(len(GRID)), np.zeros(tables.n_systematics))
 
 
-@compiled
+@inner
 def suggest(
-    tables: Tables, rates: Rates, guard: Guard, slot: int, alpha: float, centre: float, weight: float
+    tables: Tables,
+    rates: Rates,
+    guard: Guard,
+    slot: int,
+    alpha: float,
+    centre: float,
+    weight: float,
 ) -> float:
     """A value to try instead of α, or NaN. Its constraint is weight × (α − centre)²."""
     profile = guard.profile
@@ -64,13 +73,13 @@ def suggest(
     return suggestion
 
 
-@compiled
+@inner
 def _is_beside(i: int, alpha: float) -> bool:
     """Whether no grid point lies between the i-th and α."""
     return bool((i == 0 or GRID[i - 1] < alpha) and (i == len(GRID) - 1 or alpha < GRID[i + 1]))
 
 
-@compiled
+@inner
 def _rates_part(tables: Tables, rates: Rates, guard: Guard, slot: int, alpha: float) -> float:
     """Set the profile to the slopes times the rates, and return the same at α."""
     shifts, norms = tables.shifts, tables.norms

@@ -21,7 +21,12 @@ def settings_of(pdf: Any) -> Settings | None:
         stock = pyhf.modifiers.histfactory_set
         if any(type(appliers[kind]) is not stock[kind][1] for _, kind in pdf.config.modifiers):
             return None
-        clips = [-np.inf if clip is None else clip for clip in (main.clip_sample_data, main.clip_bin_data)]
-        return Settings(appliers["histosys"].interpcode, appliers["normsys"].interpcode, *map(float, clips))
+        clips = [
+            -np.inf if clip is None else clip
+            for clip in (main.clip_sample_data, main.clip_bin_data)
+        ]
+        return Settings(
+            appliers["histosys"].interpcode, appliers["normsys"].interpcode, *map(float, clips)
+        )
     except (AttributeError, KeyError):
         return None

@@ -3,7 +3,8 @@
 import numpy as np
 import pyhf
 
-from pyhf_pvalues._arrays import Floats, compiled
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._compiling.decorators import inner
 
 _POWERS = np.arange(1, 7)
 
@@ -44,10 +45,10 @@ def normsys_polynomials(log_high: Floats, log_low: Floats) -> Floats:
     return np.ascontiguousarray(np.linalg.solve(np.vstack([at_one, at_minus_one]), targets), float)
 
 
-@compiled
+@inner
 def histosys_shapes(pieces: Floats, alpha: float) -> tuple[float, float, float, float, float]:
     """odd and even at α, their slopes, and the curvature of even; odd has none."""
-    piece = (alpha >= -1) + (alpha >= 0) + (alpha > 1)
+    piece = int(alpha >= -1) + int(alpha >= 0) + int(alpha > 1)
     even = slope = half_curvature = 0.0
     for power in range(6, -1, -1):
         half_curvature = half_curvature * alpha + slope

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats, compiled
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._compiling.decorators import compiled, inner
+from pyhf_pvalues._compiling.reference import by_reference
 from pyhf_pvalues._fitting.newton import Expansion, assign, fill
 from pyhf_pvalues._histfactory.interpolation import histosys_shapes
 from pyhf_pvalues._histfactory.tables import Norms, Tables
@@ -49,7 +51,7 @@ def allocate_expansion(tables: Tables, n_parameters: int) -> Expansion:
     return Expansion(gradient, diagonal, curvature, headroom, jacobian, *places)
 
 
-@compiled
+@inner
 def evaluate(tables: Tables, point: Floats, rates: Rates) -> None:
     cells, factors = tables.cells, tables.factors
     assign(rates.shifted, cells.nominal)
@@ -71,7 +73,7 @@ def evaluate(tables: Tables, point: Floats, rates: Rates) -> None:
         rates.by_bin[row] = max(rates.by_bin[row], cells.clip_bin)
 
 
-@compiled
+@inner
 def differentiate(tables: Tables, point: Floats, rates: Rates, model: Expansion) -> None:
     """After `evaluate`: the Jacobian, and the diagonal of Σ slope × ∇²rate."""
     fill(model.diagonal, 0.0)
@@ -86,7 +88,7 @@ def differentiate(tables: Tables, point: Floats, rates: Rates, model: Expansion)
         model.diagonal[index] = curvature
 
 
-@compiled
+@inner
 def norm_polynomial(norms: Norms, entry: int, alpha: float) -> tuple[float, float, float]:
     """code4's norm for |α| < 1, with its slope and curvature."""
     value = slope = half_curvature = 0.0
@@ -98,7 +100,7 @@ def norm_polynomial(norms: Norms, entry: int, alpha: float) -> tuple[float, floa
     return 1 + value, slope, 2 * half_curvature
 
 
-@compiled
+@inner
 def _apply_systematic(tables: Tables, slot: int, alpha: float, rates: Rates) -> None:
     shifts, norms = tables.shifts, tables.norms
     if shifts.first[slot] < shifts.first[slot + 1]:
@@ -117,7 +119,7 @@ def _apply_systematic(tables: Tables, slot: int, alpha: float, rates: Rates) -> 
             rates.exponent[norms.sample[entry]] += abs(alpha) * logs[entry]
 
 
-@compiled
+@inner
 def _differentiate_factors(tables: Tables, point: Floats, rates: Rates, model: Expansion) -> None:
     """Also sets each cell's rate and pull, for the systematics."""
     cells, factors = tables.cells, tables.factors
@@ -140,14 +142,14 @@ def _differentiate_factors(tables: Tables, point: Floats, rates: Rates, model: E
                     model.local_slope[factors.slot[entry] - len(tables.shared)] += slope
 
 
-@compiled
+@inner
 def _is_live(tables: Tables, rates: Rates, row: int, rate: float, shifted: float) -> bool:
     """Whether a cell escapes clipping. One that a factor of 0 holds on the edge may be about to."""
     clip = tables.cells.clip
     return rates.by_bin[row] > tables.cells.clip_bin and (rate > clip or rate == clip < shifted)
 
 
-@compiled
+@inner
 def _differentiate_shifts(
     tables: Tables, slot: int, alpha: float, rates: Rates, column: Floats
 ) -> float:
@@ -163,7 +165,7 @@ def _differentiate_shifts(
     return even_pull * even_curvature
 
 
-@compiled
+@inner
 def _differentiate_norms(
     tables: Tables, slot: int, alpha: float, rates: Rates, column: Floats
 ) -> float:
@@ -190,5 +192,11 @@ def _differentiate_norms(
 @compiled
 def evaluate_all(tables: Tables, points: Floats, rates: Rates, out: Floats) -> None:
     for i in range(len(points)):
-        evaluate(tables, points[i], rates)
+        evaluate(by_reference(tables), points[i], by_reference(rates))
         assign(out[i], rates.by_bin)
+
+
+@compiled
+def differentiate_at(tables: Tables, point: Floats, rates: Rates, model: Expansion) -> None:
+    evaluate(by_reference(tables), point, by_reference(rates))
+    differentiate(by_reference(tables), point, by_reference(rates), by_reference(model))

@@ -105,11 +105,18 @@ def tabulate(pdf: Any, settings: Settings) -> Tables:
     pedestal = n_empty * max(settings.clip_sample, 0.0)
     clips = settings.clip_sample, settings.clip_bin
     layout = Cells(np.concatenate(nominal), cell_bin, _indices(first), pedestal, *clips)
-    return _arrange(layout, _sorted(shifts), _sorted(norms), _sorted(factors), settings, config.npars)
+    return _arrange(
+        layout, _sorted(shifts), _sorted(norms), _sorted(factors), settings, config.npars
+    )
 
 
 def _arrange(
-    cells: Cells, shifts: Floats, norms: Floats, factors: Floats, settings: Settings, n_parameters: int
+    cells: Cells,
+    shifts: Floats,
+    norms: Floats,
+    factors: Floats,
+    settings: Settings,
+    n_parameters: int,
 ) -> Tables:
     """The first row of each table of entries holds what they are sorted by."""
     systematics = np.union1d(shifts[0], norms[0])
@@ -149,7 +156,8 @@ def _arrange(
         local,
         _indices(last_bin[local]),
         breakpoints(
-            settings.histosys_code if shifts.size else "", settings.normsys_code if norms.size else ""
+            settings.histosys_code if shifts.size else "",
+            settings.normsys_code if norms.size else "",
         ),
     )
 

@@ -72,7 +72,9 @@ class PyhfTheory(Theory):
         of_parameter[parameter] = np.arange(len(parameter))
         factor = [getattr(term, "factor", 1.0) for term in self.terms]
         weight = [t.sigma**-2 if isinstance(t, GaussianConstraint) else 0.0 for t in self.terms]
-        return Constraints(parameter, np.array(factor, float), np.array(weight, float), of_parameter)
+        return Constraints(
+            parameter, np.array(factor, float), np.array(weight, float), of_parameter
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +101,7 @@ class KernelTheory(PyhfTheory, CompiledTheory):
         out = np.zeros((len(points), len(self.names), predicted.shape[1]))
         out[:, constraints.parameter, n_bins + np.arange(len(self.terms))] = constraints.factor
         for matrix, point in zip(out, np.array(points, order="C"), strict=True):
-            kernel.evaluate(tables, point, rates)
-            kernel.differentiate(tables, point, rates, model)
+            kernel.differentiate_at(tables, point, rates, model)
             matrix[tables.shared, :n_bins] = model.jacobian
             matrix[tables.local, tables.local_bin] = model.local_slope
         return out[:, columns]
@@ -123,7 +124,9 @@ class KernelTheory(PyhfTheory, CompiledTheory):
             np.zeros(n_parameters),
         )
         starts = np.clip(starts, landscape.lower, landscape.upper, order="C")
-        out = Minima(np.empty_like(starts), starts, np.empty(len(starts)), np.empty(len(starts), bool))
+        out = Minima(
+            np.empty_like(starts), starts, np.empty(len(starts)), np.empty(len(starts), bool)
+        )
         fit_all(bench, np.array(measured, order="C"), starts, out)
         return out._replace(predicted=self.predict(out.points))
 

@@ -2,13 +2,14 @@
 
 import math
 
-from pyhf_pvalues._arrays import Floats, Mask, compiled
+from pyhf_pvalues._arrays import Floats, Mask
+from pyhf_pvalues._compiling.decorators import compiled, inner
 
 # With no event, D = 2 × rate would reward a negative rate. A stiff wall stands there instead.
 WALL_CURVATURE = 2e6
 
 
-@compiled
+@inner
 def poisson_deviance(rate: float, count: float) -> float:
     if count == 0:
         return 2 * rate + 0.5 * WALL_CURVATURE * min(rate, 0.0) ** 2
@@ -20,7 +21,7 @@ def poisson_deviance(rate: float, count: float) -> float:
     return 2 * count * (excess - math.log(rate / count))
 
 
-@compiled
+@inner
 def poisson_derivatives(rate: float, count: float, far: bool) -> tuple[float, float, float]:
     """The slope and curvature in the rate, and how far the rate can fall before it meets a wall.
 

@@ -20,6 +20,11 @@ class MissingExtraError(PValueError, ImportError):
             f"{feature} needs the '{extra}' extra. In a clone of pyhf_pvalues, "
             f'run: pip install ".[{extra}]"'
         )
+        self._arguments = feature, extra
+
+    def __reduce__(self) -> tuple[type["MissingExtraError"], tuple[str, str]]:
+        """By default it would be rebuilt from its message, and fail on its way from a worker."""
+        return type(self), self._arguments
 
 
 class PValueWarning(UserWarning):

@@ -1,0 +1,147 @@
+"""Every test on counting experiments, against exact sums; and CLs against pyhf's own toys."""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import click
+import numpy as np
+import pyhf
+
+import pyhf_pvalues as pv
+from validation import checks, exact
+from validation.checks import Check
+from validation.exact import Counting
+
+# The quick mode takes the first case of each list.
+DISCOVERY = (
+    Counting([10], [3], [1], [21]),
+    Counting([25], [50], [7], [80]),
+    Counting([25], [50], [7], [115]),
+    Counting([5], [0.5], [0.3], [11]),
+    Counting([5], [0.5], None, [8]),
+    Counting([5], [0.01], None, [3]),
+    Counting([30], [100], None, [200]),
+    Counting([6], [9], [2.5], [5]),  # a deficit: q0 = 0
+    Counting([6, 3], [4, 1], [1.5, 0.5], [18, 9]),
+)
+EXCLUSION = (
+    Counting([4], [1.2], [0.6], [0]),  # no event: q̃ ties for every auxiliary count
+    Counting([3], [0.5], None, [0]),
+    Counting([6], [9], [3], [9]),
+    Counting([25], [3], [1], [2]),
+    Counting([3, 2], [2, 1], [1, 0.5], [1, 1]),
+)
+LARGE_EXCLUSION = (  # too many data sets for an exact band
+    Counting([12, 11], [50, 52], [3, 7], [51, 48]),
+    Counting([5, 10], [50, 60], [5, 12], [5, 7]),  # a deficit that plain toys never reach
+)
+LIMIT = (
+    Counting([2], [1.2], [0.6], [0]),
+    Counting([1], [0.5], None, [0]),
+    Counting([1], [3], None, [3]),
+    Counting([6], [9], [3], [9]),
+)
+INTERVAL = (
+    Counting([2], [3], None, [6]),
+    Counting([2], [3], None, [3]),
+    Counting([2], [3], None, [10]),
+    Counting([3], [4], [1.2], [11]),
+)
+AGAINST_PYHF = (Counting([6], [9], [3], [9]), Counting([12, 11], [50, 52], [3, 7], [51, 48]))
+
+CONFIDENCE = 0.9
+BAND_LABELS = ("−2σ", "−1σ", "median", "+1σ", "+2σ")
+PYHF_TIE = 1e-4  # above the noise of pyhf's optimiser
+
+
+def discovery(case: Counting, **options: Any) -> list[Check]:
+    result = pv.discovery(case.model(), **options)
+    return [Check(f"{case}: p0", result.p, result.p_error, exact.discovery(case))]
+
+
+def exclusion(case: Counting, *, band: bool = True, **options: Any) -> list[Check]:
+    result, answer = pv.exclusion(case.model(), **options), exact.exclusion(case)
+    observed = [
+        Check(f"{case}: CLs", result.cls, result.cls_error, answer.cls),
+        Check("  CLs+b", result.clsb, result.clsb_error, answer.clsb),
+        Check("  CLb", result.clb, result.clb_error, answer.clb),
+    ]
+    return observed + (_band(result, exact.expected_band(case)) if band else [])
+
+
+def large_exclusion(case: Counting, **options: Any) -> list[Check]:
+    return exclusion(case, band=False, **options)
+
+
+def upper_limit(case: Counting, **options: Any) -> list[Check]:
+    result = pv.upper_limit(case.model(), **options)
+    observed = Check(f"{case}: limit", result.limit, result.limit_error, exact.upper_limit(case))
+    return [observed, *_band(result, exact.expected_limits(case))]
+
+
+def interval(case: Counting, **options: Any) -> list[Check]:
+    result = pv.interval(case.model(), confidence=CONFIDENCE, **options)
+    lower, upper = exact.interval(case, CONFIDENCE)
+    return [
+        Check(f"{case}: lower", result.lower, result.lower_error, lower),
+        Check("  upper", result.upper, result.upper_error, upper),
+    ]
+
+
+def against_pyhf(case: Counting, n_toys: int, seed: int, rtol: float) -> list[Check]:
+    result = pv.exclusion(case.model(), seed=seed, rtol=rtol)
+    clsb, clb = pyhf_tails(case, n_toys, seed)
+
+    def check(name: str, value: float, error: float, share: float) -> Check:
+        return Check(name, value, error, share, math.sqrt(share * (1 - share) / n_toys))
+
+    return [
+        check(f"{case}: CLs+b", result.clsb, result.clsb_error, clsb),
+        check("  CLb", result.clb, result.clb_error, clb),
+    ]
+
+
+def pyhf_tails(case: Counting, n_toys: int, seed: int) -> list[float]:
+    """CLs+b and CLb from pyhf's distributions: its toy `hypotest` fails with NumPy 2.4."""
+    model = case.pyhf_model()
+    data = [*case.observed, *model.config.auxdata]
+    calculator = pyhf.infer.calculators.ToyCalculator(
+        data, model, ntoys=n_toys, test_stat="qtilde", track_progress=False
+    )
+    np.random.seed(seed)  # noqa: NPY002 (pyhf draws from the global generator)
+    threshold = calculator.teststatistic(1.0) - PYHF_TIE
+    return [float(np.mean(each.samples >= threshold)) for each in calculator.distributions(1.0)]
+
+
+def _band(result: "pv.Exclusion | pv.Limit", answers: Iterable[float]) -> list[Check]:
+    rows = zip(BAND_LABELS, result.expected, result.expected_error, answers, strict=True)
+    return [Check(f"  expected, {label}", *numbers) for label, *numbers in rows]
+
+
+@click.command(help=__doc__)
+@checks.seed_option
+@checks.quick_option
+def main(seed: int, quick: bool) -> None:
+    checks.silence_warnings()
+    rtol, pyhf_toys = (0.05, 150) if quick else (0.01, 4000)
+    sections = [
+        ("Discovery", discovery, DISCOVERY, "exact"),
+        ("Exclusion", exclusion, EXCLUSION, "exact"),
+        ("Exclusion with large yields", large_exclusion, () if quick else LARGE_EXCLUSION, "exact"),
+        ("Upper limits", upper_limit, LIMIT, "exact"),
+        (f"Intervals at {CONFIDENCE:.0%}", interval, INTERVAL, "exact"),
+        ("pyhf's own toys", partial(against_pyhf, n_toys=pyhf_toys), AGAINST_PYHF, "pyhf"),
+    ]
+    passed = []
+    for title, test, cases, reference in sections:
+        chosen = cases[:1] if quick else cases
+        if found := [check for case in chosen for check in test(case, seed=seed, rtol=rtol)]:
+            checks.show_checks(title, found, reference)
+        passed += [check.agrees for check in found]
+    checks.conclude(passed)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,9 +1,14 @@
 """What the tests return."""
 
 import math
+import sys
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from pyhf_pvalues._report import descriptions
+from pyhf_pvalues._report.characters import encoding_of
+from pyhf_pvalues._report.views import Description, as_html, as_text
 from pyhf_pvalues._sampling.toys import Toys, significance
 
 Band = tuple[float, ...]
@@ -11,11 +16,21 @@ Band = tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result:
+class Result(ABC):
     def to_dict(self) -> dict[str, Any]:
         """All fields but the toys, ready for strict JSON: what is not finite becomes None."""
         names = [each.name for each in fields(self) if not each.name.startswith("_")]
         return {name: _strict(getattr(self, name)) for name in names if name != "toys"}
+
+    def __repr__(self) -> str:
+        """The table, in characters that `print` can write."""
+        return as_text(self._describe(), encoding_of(sys.stdout))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._describe())
+
+    @abstractmethod
+    def _describe(self) -> Description: ...
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -26,6 +41,9 @@ class Fit(Result):
     parameters: dict[str, float]
     deviance: float
     converged: bool
+
+    def _describe(self) -> Description:
+        return descriptions.of_fit(self)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -82,6 +100,9 @@ class PValue(ToyResult):
             significance_two_sided=abs(significance(self.log_p - math.log(2))),
         )
 
+    def _describe(self) -> Description:
+        return descriptions.of_p_value(self)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Exclusion(ToyResult):
@@ -110,6 +131,9 @@ class Exclusion(ToyResult):
     _asimov: tuple[float, bool]
     """The fields of the asymptotic formulae's `Asimov`."""
 
+    def _describe(self) -> Description:
+        return descriptions.of_exclusion(self)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Limit(ToyResult):
@@ -125,6 +149,9 @@ class Limit(ToyResult):
     expected_asymptotic: Band
     scan: tuple[dict[str, Any], ...]
     """The points tried, ascending: poi, cls, cls_error, cls_asymptotic and the band expected."""
+
+    def _describe(self) -> Description:
+        return descriptions.of_limit(self)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -142,6 +169,9 @@ class Interval(ToyResult):
     upper_asymptotic: float
     scan: tuple[dict[str, Any], ...]
     """The points tried, ascending: poi, p, p_error and p_asymptotic."""
+
+    def _describe(self) -> Description:
+        return descriptions.of_interval(self)
 
 
 def _strict(value: Any) -> Any:

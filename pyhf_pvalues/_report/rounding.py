@@ -1,0 +1,58 @@
+"""Numbers as text, with no more digits than their errors warrant."""
+
+import math
+
+_LN10 = math.log(10)
+_MOST_DIGITS = 12
+_PLAIN_EXPONENTS = range(-3, 6)  # written without a power of ten
+
+
+def rounded(value: float, digits: int = 4) -> str:
+    """A number that has no error, to so many significant digits."""
+    if math.isnan(value):
+        return "undefined"
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    mantissa, _, exponent = f"{value + 0.0:.{digits}g}".partition("e")  # adding 0 turns −0 into 0
+    if not exponent:
+        return mantissa
+    return f"{value:.0f}" if int(exponent) in range(6) else f"{mantissa}e{int(exponent)}"
+
+
+def with_error(value: float, error: float) -> str:
+    """Such as "1.234 ± 0.012" or "(3.31 ± 0.07)e-7"."""
+    if not math.isfinite(value) or error == 0:
+        return rounded(value)
+    if not math.isfinite(error):
+        return f"{rounded(value, 2)} ± ?"
+    exponent = math.floor(math.log10(max(abs(value), error, 1e-307)))
+    if exponent in _PLAIN_EXPONENTS:
+        return _pair(value, error)
+    return f"({_pair(value / 10.0**exponent, error / 10.0**exponent)})e{exponent}"
+
+
+def probability(log_p: float, relative_error: float = 0.0, digits: int = 3) -> str:
+    """A probability from its logarithm, so that it may lie far below the smallest float."""
+    if not math.isfinite(log_p):
+        return rounded(math.exp(log_p))
+    exponent = math.floor(log_p / _LN10 + 1e-12)
+    if exponent > -300:
+        p = math.exp(log_p)
+        return with_error(p, p * relative_error) if relative_error else rounded(p, digits)
+    mantissa = math.exp(log_p - exponent * _LN10)
+    if relative_error:
+        return f"({with_error(mantissa, mantissa * relative_error)})e{exponent}"
+    return f"{rounded(mantissa, digits)}e{exponent}"
+
+
+def percent(share: float, digits: int = 2) -> str:
+    return f"{rounded(100 * share, digits)}%"
+
+
+def _pair(value: float, error: float) -> str:
+    """The Particle Data Group's rule: an error keeps two digits up to 354, and one from 355."""
+    error = max(error, abs(value) * 10.0**-_MOST_DIGITS)
+    leading = math.floor(math.log10(error))
+    decimals = (error < 3.55 * 10.0**leading) - leading
+    value, error = round(value, decimals) + 0.0, round(error, decimals)
+    return f"{value:.{max(decimals, 0)}f} ± {error:.{max(decimals, 0)}f}"

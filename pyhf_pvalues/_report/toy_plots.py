@@ -1,0 +1,139 @@
+"""Plots of the toys of one test."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._formulae import Asimov, log_chi2_tail
+from pyhf_pvalues._report.canvas import ProbabilityAxis, literal, say
+from pyhf_pvalues._report.histogram import LogTail, bin_edges, binned, binned_formula, span
+from pyhf_pvalues._report.results import Exclusion, PValue
+from pyhf_pvalues._report.rounding import rounded
+from pyhf_pvalues._sampling.toys import Toys, survival
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SYMBOLS = {"discovery": "$q_0$", "goodness-of-fit": r"$\chi^2$"}
+_LARGEST_ERROR = 0.6  # beyond it an estimate rests on one or two toys, and may be far off
+_NO_TOYS = "No toys were run."
+
+
+class _Hypothesis(NamedTuple):
+    toys: Toys
+    formula: LogTail | None
+    suffix: str
+    """Of its labels."""
+    colour: str
+    formula_colour: str
+
+
+def draw_null(ax: Axes, result: PValue) -> Axes:
+    null = _Hypothesis(result.toys, _wilks(result), "", "C0", "C3")
+    _draw_distributions(ax, [null], result.threshold, _threshold_label(result))
+    ax.set_xlabel(f"Test statistic {_symbol(result)}")
+    return ax
+
+
+def draw_hypotheses(ax: Axes, result: Exclusion) -> Axes:
+    asimov = Asimov(*result._asimov)
+    signal = _Hypothesis(
+        result.toys["signal"], lambda q: asimov.log_tails(q)[0], ", with signal", "C3", "C3"
+    )
+    background = _Hypothesis(
+        result.toys["background"], lambda q: asimov.log_tails(q)[1], ", background", "C0", "C0"
+    )
+    _draw_distributions(ax, [signal, background], result.statistic, "Observed")
+    symbol = r"$\tilde{q}$" if asimov.is_tilde else "$q$"
+    ax.set_xlabel(f"Test statistic {symbol} for {literal(result.poi)} = {rounded(result.poi_test)}")
+    return ax
+
+
+def draw_significance(ax: Axes, result: PValue) -> Axes:
+    low, high = span([result.toys], result.threshold)
+    thresholds = np.union1d(np.linspace(low, high, 241)[1:], [result.threshold])
+    if len(result.toys):
+        log_p, error = survival(result.toys, thresholds)
+        log_p[(error > _LARGEST_ERROR) | np.isinf(log_p)] = np.nan
+        band = [_sigmas(log_p + np.log1p(sign * np.minimum(error, 0.99))) for sign in (1, -1)]
+        ax.fill_between(thresholds, band[0], band[1], color="C0", alpha=0.3, linewidth=0)
+        ax.plot(thresholds, _sigmas(log_p), color="C0", label="Toys")
+    else:
+        say(ax, _NO_TOYS)
+    if (formula := _wilks(result)) is not None:
+        ax.plot(thresholds, _sigmas(formula(thresholds)), "--", color="C3", label="Asymptotic")
+    ax.axvline(result.threshold, color="black", linewidth=1, label=_threshold_label(result))
+    ax.set_xlim(low, high)
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], -3))
+    ax.set_xlabel(f"Threshold on {_symbol(result)}")
+    ax.set_ylabel(r"One-sided significance [$\sigma$]")
+    ax.legend(frameon=False, loc="best")
+    return ax
+
+
+def _draw_distributions(
+    ax: Axes, hypotheses: Sequence[_Hypothesis], threshold: float, threshold_label: str
+) -> None:
+    edges = bin_edges(*span([each.toys for each in hypotheses], threshold), threshold)
+    histograms = [_trusted(*binned(each.toys, edges)) for each in hypotheses]
+    axis = _probability_axis(ax, np.concatenate([log_p for log_p, _ in histograms]))
+    for each, (log_p, error) in zip(hypotheses, histograms, strict=True):
+        if len(each.toys):
+            upper, lower = (axis.heights(log_p + np.log1p(sign * error)) for sign in (1, -1))
+            steps = np.repeat(edges, 2)[1:-1]
+            band = np.repeat(lower, 2), np.repeat(upper, 2)
+            ax.fill_between(steps, *band, color=each.colour, alpha=0.3, linewidth=0)
+            heights = np.repeat(axis.heights(log_p), 2)
+            ax.plot(steps, heights, color=each.colour, label=f"Toys{each.suffix}")
+        if each.formula is not None:
+            _draw_formula(ax, axis, each, edges)
+    if not any(len(each.toys) for each in hypotheses):
+        say(ax, _NO_TOYS)
+    ax.axvline(threshold, color="black", linewidth=1, label=threshold_label)
+    ax.axvspan(threshold, edges[-1], color="0.94", zorder=0)
+    ax.set_xlim(edges[0], edges[-1])
+    ax.set_ylabel(f"Probability per bin of {rounded(edges[1] - edges[0], 2)}")
+    ax.legend(frameon=False, loc="best")
+
+
+def _draw_formula(ax: Axes, axis: ProbabilityAxis, hypothesis: _Hypothesis, edges: Floats) -> None:
+    assert hypothesis.formula is not None
+    heights = axis.heights(binned_formula(hypothesis.formula, edges))
+    centres, label = (edges[:-1] + edges[1:]) / 2, f"Asymptotic{hypothesis.suffix}"
+    ax.plot(centres, heights, "--", color=hypothesis.formula_colour, linewidth=1.2, label=label)
+
+
+def _trusted(log_p: Floats, error: Floats) -> tuple[Floats, Floats]:
+    keep = error <= _LARGEST_ERROR
+    return np.where(keep, log_p, np.nan), np.where(keep, error, np.nan)
+
+
+def _probability_axis(ax: Axes, log_p: Floats) -> ProbabilityAxis:
+    lowest = float(np.nanmin(log_p, initial=math.log(1e-3)))
+    return ProbabilityAxis(ax, 1.05 * lowest - 1, 0.5 - 0.05 * lowest)
+
+
+def _wilks(result: PValue) -> LogTail | None:
+    share, dof = result._wilks_share, result.dof
+    if share is None or not dof:
+        return None
+    return lambda statistic: math.log(share) + log_chi2_tail(statistic, dof)
+
+
+def _sigmas(log_p: Floats) -> Floats:
+    """NaN where p is 1, which has no significance."""
+    return np.asarray(-special.ndtri_exp(np.where(log_p < 0, log_p, np.nan)))
+
+
+def _symbol(result: PValue) -> str:
+    return _SYMBOLS.get(result.test, r"$\Delta\chi^2$")
+
+
+def _threshold_label(result: PValue) -> str:
+    return "Observed" if result.threshold == result.statistic else "Threshold"

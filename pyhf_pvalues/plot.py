@@ -1,0 +1,62 @@
+"""Pictures of results. They need matplotlib, which comes with the `plot` extra."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._report import scan_plots, toy_plots
+from pyhf_pvalues._report.canvas import axes_or_new
+from pyhf_pvalues._report.results import Exclusion, Interval, Limit, PValue
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["distribution", "scan", "significance"]
+
+
+def distribution(result: PValue | Exclusion, ax: Axes | None = None) -> Axes:
+    """The statistic's distribution in toys, down to the observed tail, and the asymptotic one.
+
+    An `Exclusion` shows both hypotheses. The bands are one Monte Carlo error wide on either side.
+    Toys are aimed at the observed tail: bins that they leave too uncertain are not drawn.
+
+    Draws on `ax`, or in a new figure, and returns the axes.
+    """
+    if isinstance(result, PValue):
+        return toy_plots.draw_null(axes_or_new(ax), result)
+    if isinstance(result, Exclusion):
+        return toy_plots.draw_hypotheses(axes_or_new(ax), result)
+    raise _wrong_type("distribution", "a PValue or an Exclusion", result)
+
+
+def significance(result: PValue, ax: Axes | None = None) -> Axes:
+    """The one-sided significance as the threshold grows, from toys and by the asymptotic formula.
+
+    Draws on `ax`, or in a new figure, and returns the axes.
+    """
+    if isinstance(result, PValue):
+        return toy_plots.draw_significance(axes_or_new(ax), result)
+    raise _wrong_type("significance", "a PValue", result)
+
+
+def scan(result: Limit | Interval, ax: Axes | None = None) -> Axes:
+    """Against the parameter of interest: a limit's CLs with its band, or an interval's p-value.
+
+    Draws on `ax`, or in a new figure, and returns the axes.
+    """
+    if isinstance(result, Limit):
+        return scan_plots.draw_limit(axes_or_new(ax), result)
+    if isinstance(result, Interval):
+        return scan_plots.draw_interval(axes_or_new(ax), result)
+    raise _wrong_type("scan", "a Limit or an Interval", result)
+
+
+def _wrong_type(function: str, accepted: str, result: object) -> InputError:
+    if isinstance(result, Limit | Interval):
+        remedy = "Use plot.scan."
+    elif isinstance(result, PValue | Exclusion):
+        remedy = "Use plot.distribution."
+    else:
+        remedy = "Give it the result of a toy test."
+    return InputError(f"plot.{function} draws {accepted}, not {type(result).__name__}. {remedy}")

@@ -83,7 +83,7 @@ def _write_array(member: IO[bytes], array: Array | Sequence[Array]) -> None:
     if isinstance(array, np.ndarray):
         npy.write_array(member, array, version=(1, 0), allow_pickle=False)
         return
-    dtype = np.result_type(*({piece.dtype for piece in array} or {float}))
+    dtype = np.result_type(*({piece.dtype for piece in array} or {np.dtype(float)}))
     if dtype.hasobject or any(piece.ndim != 1 for piece in array):
         raise ValueError("Only vectors of plain values can be joined in a run file.")
     shape = (sum(map(len, array)),)

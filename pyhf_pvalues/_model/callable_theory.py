@@ -1,16 +1,19 @@
 """The adapter from a Python function to a theory."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._model.calls import call_at, show_point
+from pyhf_pvalues._model.given_jacobian import GivenJacobian
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.parameters import ParameterSpace
-from pyhf_pvalues._model.returned import read_jacobian, read_predictions
-from pyhf_pvalues._model.theory import Theory, forward_differences, tally
+from pyhf_pvalues._model.returned import read_predictions
+from pyhf_pvalues._model.theory import Theory, forward_differences
 
 
 class _UndefinedError(InputError):
@@ -30,13 +33,17 @@ class CallableTheory(Theory):
         jacobian: Callable[..., Any] | None,
         vectorized: bool | None,
     ) -> None:
-        self._function, self._jacobian = function, jacobian
+        self._function = function
         self._names, self._inputs, self._shifted = own.names, inputs, shifted
         probes = _probes(own, inputs)
-        self._vectorized = vectorized is not False and self._takes_arrays(probes, bool(vectorized))
+        self._vectorized = False
+        if vectorized is not False:
+            self._vectorized = self._takes_arrays(probes, claimed=bool(vectorized))
         self._evaluate(own.start[None], strict=True)
+        self._jacobian = None
         if jacobian is not None:
-            self._check_jacobian(probes, own)
+            self._jacobian = GivenJacobian(jacobian, own.names, inputs, self._vectorized)
+            self._jacobian.check(self._evaluate, probes, _spread(own))
 
     @property
     def seconds(self) -> float:
@@ -54,18 +61,21 @@ class CallableTheory(Theory):
         out = np.zeros((len(points), len(columns), self._inputs.size))
         is_own = columns < len(self._names)
         out[:, ~is_own, self._shifted[columns[~is_own] - len(self._names)]] = 1
-        if self._jacobian is None:
-            out[:, is_own] = forward_differences(
-                self.predict, points, predicted, columns[is_own], steps[:, is_own]
-            )
-        else:
-            out[:, is_own] = self._given_jacobian(points[:, : len(self._names)])[:, columns[is_own]]
+        numerical = np.arange(len(points))
+        if self._jacobian is not None:
+            out[:, is_own] = self._jacobian(points[:, : len(self._names)])[:, columns[is_own]]
+            numerical = np.flatnonzero(~np.isfinite(out).all(axis=(1, 2)))  # as at a root's zero
+        block = numerical[:, None], np.flatnonzero(is_own)
+        out[block] = forward_differences(
+            self.predict, points[numerical], predicted[numerical], columns[is_own], steps[block]
+        )
         return out
 
     def same_as(self, other: Theory) -> bool:
         return (
             isinstance(other, CallableTheory)
             and (self._function, self._names) == (other._function, other._names)
+            and np.array_equal(self._shifted, other._shifted)
             and list(self._inputs.named_columns) == list(other._inputs.named_columns)
         )
 
@@ -93,7 +103,7 @@ class CallableTheory(Theory):
         if as_arrays and n_points == self._inputs.size:
             points = np.vstack([points, points[:1]])  # or a square output could be read both ways
         try:
-            output = self._apply(self._function, points, as_arrays=as_arrays)
+            output = call_at(self._function, self._names, points, as_arrays=as_arrays)
         except Exception as error:
             raise _UndefinedError(
                 f"The theory raised {error!r} at {self._show(points[0])}. Mend it, or use start "
@@ -105,12 +115,6 @@ class CallableTheory(Theory):
             raise InputError(f"The theory failed at {self._show(points[0])}: {error}") from None
         return predicted[:n_points]
 
-    def _apply(self, function: Callable[..., Any], points: Floats, *, as_arrays: bool) -> Any:
-        tally.calls += 1
-        values = list(points.T.copy()) if as_arrays else points[0].tolist()
-        with np.errstate(all="ignore"):
-            return function(**dict(zip(self._names, values, strict=True)))
-
     def _require_finite(self, predicted: Floats, point: Floats) -> None:
         for column in np.flatnonzero(~np.isfinite(predicted)):
             raise _UndefinedError(
@@ -119,22 +123,23 @@ class CallableTheory(Theory):
                 "Mend it, or use start values and bounds that keep to where it is defined."
             )
 
-    def _takes_arrays(self, probes: Floats, claimed: bool) -> bool:
+    def _takes_arrays(self, probes: Floats, *, claimed: bool) -> bool:
+        """Whether one call with arrays gives what one call a point gives."""
+        apart = self._one_by_one(probes, as_arrays=False)
+        if np.isnan(apart).all():  # it may take nothing but arrays
+            apart = self._one_by_one(probes, as_arrays=True)
+        defined = np.asarray(np.isfinite(apart).all(axis=1))
+        if len(np.unique(probes[defined], axis=0)) < 2:  # there is nothing to compare
+            return claimed
+        probes = np.where(defined[:, None], probes, probes[defined][0])
         try:
             together = self._call(probes, as_arrays=True)
-        except InputError:
-            return claimed
-        self._vectorized = False
-        try:
-            apart = self._evaluate(probes)
-        except InputError:
-            apart = np.full_like(together, np.nan)
-        if np.isnan(apart).all():  # it takes nothing but arrays
-            self._vectorized = True
-            apart = np.vstack([self._evaluate(probe[None]) for probe in probes])
-        known = np.isfinite(apart)
-        noise = 1e-9 * np.where(known, np.abs(apart), 0).max(axis=0)
-        agree = bool(np.all((np.abs(together - np.where(known, apart, 0)) <= noise)[known]))
+        except InputError as error:
+            if claimed:
+                raise InputError(f"With arrays: {error} Or pass vectorized=False.") from error
+            return False
+        noise = 1e-9 * np.abs(apart[defined]).max(axis=0)
+        agree = bool(np.all(np.abs(together[defined] - apart[defined]) <= noise))
         if claimed and not agree:
             raise InputError(
                 "The theory gives other values for arrays than for single points. Return each "
@@ -142,57 +147,15 @@ class CallableTheory(Theory):
             )
         return agree
 
-    def _given_jacobian(self, points: Floats) -> Floats:
-        assert self._jacobian is not None
-        shape = (len(points), self._inputs.size, len(self._names))
-        matrices = self._jacobian_of_arrays(points) if self._vectorized else None
-        if matrices is None or matrices.shape != shape:
-            matrices = np.empty(shape)
-            for row, point in enumerate(points):
-                try:
-                    output = self._apply(self._jacobian, point[None], as_arrays=False)
-                    matrices[row] = read_jacobian(output, self._inputs, self._names)
-                except Exception as error:
-                    raise InputError(
-                        f"The jacobian failed at {self._show(point)} with {error!r}. It must "
-                        f"return a matrix of {shape[1]} observables × {shape[2]} parameters."
-                    ) from error
-        return np.nan_to_num(matrices.transpose(0, 2, 1), posinf=0, neginf=0)
-
-    def _jacobian_of_arrays(self, points: Floats) -> Floats | None:
-        assert self._jacobian is not None
-        if len(points) == self._inputs.size:  # or a square output could be read both ways
-            padded = self._jacobian_of_arrays(np.vstack([points, points[:1]]))
-            return None if padded is None else padded[:-1]
-        try:
-            return np.asarray(self._apply(self._jacobian, points, as_arrays=True), dtype=float)
-        except Exception:  # it may well take single points only
-            return None
-
-    def _check_jacobian(self, probes: Floats, own: ParameterSpace) -> None:
-        """A wrong Jacobian would end fits early, and bias p without a sign."""
-        probes = probes[np.isfinite(self._evaluate(probes)).all(axis=1)]
-        if len(probes) == 0:
-            return
-        given, predicted = self._given_jacobian(probes), self._evaluate(probes)
-        columns = np.arange(len(self._names))
-        wrong = np.broadcast_to(~own.fixed[:, None], given.shape).copy()
-        for size in (1e-3, 1e-5, 1e-7):
-            steps = size * np.broadcast_to(_spread(own), probes.shape)
-            numerical = forward_differences(self._evaluate, probes, predicted, columns, steps)
-            scale = np.abs(numerical).max(axis=0) + 1e-3 * np.abs(numerical).max(axis=(0, 2))[:, None]
-            wrong &= np.abs(given - numerical) > 0.01 * scale + 1e-300
-        for row, parameter, column in np.argwhere(wrong):
-            raise InputError(
-                f"The jacobian is not the theory's derivative: for {self._inputs.label(column)} "
-                f"in {self._names[parameter]!r} at {self._show(probes[row])} it gives "
-                f"{given[row, parameter, column]:g}, not {numerical[row, parameter, column]:g}. "
-                "Its rows are observables and its columns parameters."
-            )
+    def _one_by_one(self, points: Floats, *, as_arrays: bool) -> Floats:
+        predicted = np.full((len(points), self._inputs.size), np.nan)
+        for row, point in enumerate(points):
+            with suppress(InputError):
+                predicted[row] = self._call(point[None], as_arrays=as_arrays)
+        return predicted
 
     def _show(self, point: Floats) -> str:
-        values = zip(self._names, point, strict=True)
-        return ", ".join(f"{name}={value:.8g}" for name, value in values) or "its only point"
+        return show_point(self._names, point)
 
 
 def _spread(own: ParameterSpace) -> Floats:
@@ -202,8 +165,8 @@ def _spread(own: ParameterSpace) -> Floats:
 def _probes(own: ParameterSpace, inputs: InputFunction) -> Floats:
     """A few points near the start. Their number is no input's size, so no axes can be confused."""
     sizes = {len(columns) for columns in inputs.columns} | {inputs.size}
-    count = min(set(range(3, len(sizes) + 4)) - sizes)
+    count = min(set(range(4, len(sizes) + 5)) - sizes)
     offsets = np.random.default_rng(0).uniform(0.02, 0.3, (count, len(own.names))) * _spread(own)
-    return np.where(own.start + offsets < own.upper, own.start + offsets, own.start - offsets).clip(
-        own.lower, own.upper
-    )
+    offsets[1::2] *= -1  # on both sides, since the start may be on the theory's edge
+    is_inside = (own.lower < own.start + offsets) & (own.start + offsets < own.upper)
+    return np.clip(own.start + np.where(is_inside, offsets, -offsets), own.lower, own.upper)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers, Mask
+from pyhf_pvalues._model.custom_term import CustomTerm
 from pyhf_pvalues._model.inputs import (
     AsymmetricGaussian,
     Constraint,
@@ -18,7 +19,6 @@ from pyhf_pvalues._model.inputs import (
 from pyhf_pvalues._model.terms import (
     AsymmetricTerm,
     CorrelatedTerm,
-    CustomTerm,
     Derivatives,
     GaussianTerm,
     PoissonTerm,

@@ -1,7 +1,7 @@
 """The measurements that make up the input function D."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -83,7 +83,7 @@ class AsymmetricGaussian(Input):
         below = special.ndtr(y) < self.plus / total
         width = np.where(below, self.plus, self.minus)
         log_tail = special.log_ndtr(np.where(below, y, -y)) + np.log(total / (2 * width))
-        return predicted + np.where(below, width, -width) * special.ndtri_exp(log_tail)  # type: ignore[no-any-return]
+        return np.asarray(predicted + np.where(below, width, -width) * special.ndtri_exp(log_tail))
 
 
 class CorrelatedGaussian(Input):
@@ -92,9 +92,7 @@ class CorrelatedGaussian(Input):
     def __init__(
         self, names: Sequence[str], values: ArrayLike, covariance: ArrayLike, *, syst: ArrayLike = 0
     ) -> None:
-        if isinstance(names, str) or not all(isinstance(name, str) for name in names):
-            raise InputError(f"CorrelatedGaussian takes a list of names, not {names!r}.")
-        self.names = tuple(names)
+        self.names = names = _checked_names(names)
         label = ", ".join(names)
         values = finite_array(values, f"The values of {label}", size=len(names))
         super().__init__(label, values, syst=syst)
@@ -113,10 +111,12 @@ class CorrelatedGaussian(Input):
         syst: ArrayLike = 0,
     ) -> Self:
         """The same, from the errors and their correlation matrix."""
-        widths = positive_array(sigmas, f"The sigmas of {names}", size=len(names))
-        matrix = _symmetric(correlation, f"The correlation of {names}", len(names))
+        names = _checked_names(names)
+        label = ", ".join(names)
+        widths = positive_array(sigmas, f"The sigmas of {label}", size=len(names))
+        matrix = _symmetric(correlation, f"The correlation of {label}", len(names))
         if not np.allclose(np.diag(matrix), 1):
-            raise InputError(f"The correlation of {names} must have ones on its diagonal.")
+            raise InputError(f"The correlation of {label} must have ones on its diagonal.")
         return cls(names, values, matrix * np.outer(widths, widths), syst=syst)
 
     def deviance(self, predicted: Floats, measured: Floats) -> Floats:
@@ -159,6 +159,13 @@ class PoissonConstraint(Poisson, Constraint):
         super().__init__(name, nominal)
         self.nominal = nominal
         self.factor = factor
+
+
+def _checked_names(names: object) -> tuple[str, ...]:
+    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else ()
+    if not listed or not all(isinstance(name, str) for name in listed):
+        raise InputError(f"CorrelatedGaussian takes a list of names, not {names!r}.")
+    return listed
 
 
 def _widths(value: ArrayLike, what: str, owner: Input) -> Floats:

@@ -20,6 +20,8 @@ from pyhf_pvalues._model.numbers import finite_array, positive_array
 from pyhf_pvalues._model.parameters import Parameter, ParameterSpace
 from pyhf_pvalues._model.theory import Theory
 
+_MOST_SCAN_POINTS = 10_000_000
+
 
 class Model:
     """A theory with its parameters, and the measurements that it predicts. Models are immutable.
@@ -61,10 +63,7 @@ class Model:
                 "Model takes a function, a mapping of its parameters to start values, and inputs. "
                 "For a pyhf workspace, use from_pyhf."
             )
-        own = {
-            key: value if isinstance(value, Parameter) else Parameter(value)
-            for key, value in parameters.items()
-        }
+        own = {key: _checked_parameter(key, value) for key, value in parameters.items()}
         function = InputFunction(_checked_inputs(inputs))
         offsets, shifted = _rfit_offsets(function)
         for clash in own.keys() & offsets.keys():
@@ -84,7 +83,9 @@ class Model:
             _theory=adapter,
             _space=replace(space, rfit=np.arange(len(space.names)) >= len(own)),
             _inputs=function,
-            _measured=np.concatenate([np.ravel(each.value) for each in function.inputs], dtype=float),
+            _measured=np.concatenate(
+                [np.ravel(each.value) for each in function.inputs], dtype=float
+            ),
             _poi=poi,
             _name=name or getattr(theory, "__name__", "theory"),
         )
@@ -108,9 +109,12 @@ class Model:
         return self._with(_space=self._space.fix(_merged(values, more)))
 
     def bound(
-        self, ranges: Mapping[str, tuple[float, float]] | None = None, /, **more: tuple[float, float]
+        self,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
+        /,
+        **more: tuple[float, float],
     ) -> Self:
-        """A model in which these parameters float within (lower, upper), even if they were fixed."""
+        """A model in which these parameters float within (lower, upper), even if once fixed."""
         return self._with(_space=self._space.bound(_merged(ranges, more)))
 
     def observe(self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> Self:
@@ -132,8 +136,8 @@ class Model:
         The patterns are parameter names, with the shell's wildcards.
         """
         width = float(positive_array(width, "The width of an RFit range", size=1)[0])
-        if not patterns:
-            raise InputError("rfit needs the names of the parameters, or '*' for all.")
+        if not patterns or not all(isinstance(pattern, str) for pattern in patterns):
+            raise InputError("rfit needs the names of parameters, as in rfit('a', 'b*'), or '*'.")
         chosen = {name for pattern in patterns for name in self._constrained(pattern)}
         space, kept, keep = self._space, [], np.ones(self._inputs.size, bool)
         lower, upper, rfit = space.lower.copy(), space.upper.copy(), space.rfit.copy()
@@ -156,8 +160,11 @@ class Model:
 
     def scan(self, n_points: int) -> Self:
         """A model whose fits, in toys too, also start from the best of `n_points` within bounds."""
-        if not isinstance(n_points, Integral) or n_points < 1:
-            raise InputError(f"scan needs a positive whole number of points, not {n_points!r}.")
+        if not isinstance(n_points, Integral) or not 1 <= int(n_points) <= _MOST_SCAN_POINTS:
+            raise InputError(
+                f"scan needs a positive whole number of points, at most {_MOST_SCAN_POINTS:,}, "
+                f"not {n_points!r}."
+            )
         lower, upper = self._space.box
         if not np.any(np.isfinite(upper - lower) & (lower < upper)):
             raise InputError(
@@ -177,7 +184,9 @@ class Model:
             for name, columns in self._inputs.named_columns.items()
         }
 
-    def deviance(self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> float:
+    def deviance(
+        self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike
+    ) -> float:
         """D, counted from the saturated model. Parameters not given are at their start values."""
         predicted = self._predict(_merged(values, more))
         if np.any(predicted[:, self._inputs.is_count] < -1e-4):  # beyond the give of a fit's wall
@@ -237,6 +246,18 @@ def _merged(values: Mapping[str, Any] | None, more: Mapping[str, Any]) -> dict[s
     if values is not None and not isinstance(values, Mapping):
         raise InputError(f"Give values by name, as keywords or a mapping, not as {values!r}.")
     return {**(values or {}), **more}
+
+
+def _checked_parameter(name: object, value: Parameter | float) -> Parameter:
+    if not isinstance(name, str):
+        raise InputError(f"The names of parameters must be strings, not {name!r}.")
+    try:
+        return value if isinstance(value, Parameter) else Parameter(value)
+    except InputError:
+        raise InputError(
+            f"The parameter {name!r} needs a finite start value or a "
+            f"Parameter(start, bounds=(lower, upper)), not {value!r}."
+        ) from None
 
 
 def _checked_inputs(inputs: Iterable[Input]) -> list[Input]:

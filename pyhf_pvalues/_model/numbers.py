@@ -12,7 +12,7 @@ from pyhf_pvalues._errors import InputError
 def finite_array(value: Any, what: str, *, size: int | None = None) -> Floats:
     """A copy of `value`, a number or a vector. With `size`, a vector: one number is repeated."""
     try:
-        array = np.array(value, dtype=float)
+        array = np.array(np.nan if np.iscomplexobj(value) else value, dtype=float)
     except (TypeError, ValueError, OverflowError):
         array = np.array(np.nan)
     if array.ndim > 1 or array.size == 0 or not np.isfinite(array).all():

@@ -47,7 +47,9 @@ class ParameterSpace:
     def of(cls, parameters: Mapping[str, Parameter]) -> Self:
         rows = [(parameter.start, *parameter.bounds) for parameter in parameters.values()]
         start, lower, upper = np.array(rows, dtype=float).reshape(-1, 3).T.copy()
-        return cls(tuple(parameters), start, lower, upper, lower == upper, np.zeros_like(start, bool))
+        return cls(
+            tuple(parameters), start, lower, upper, lower == upper, np.zeros_like(start, bool)
+        )
 
     @property
     def box(self) -> tuple[Floats, Floats]:
@@ -119,7 +121,7 @@ class ParameterSpace:
 
 def _checked_bounds(bounds: Any, owner: str) -> tuple[float, float]:
     try:
-        lower, upper = bounds
+        lower, upper = (math.nan, math.nan) if isinstance(bounds, str) else bounds
         lower = -math.inf if lower is None else float(lower)
         upper = math.inf if upper is None else float(upper)
     except (TypeError, ValueError):

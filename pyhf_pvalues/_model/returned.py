@@ -13,7 +13,8 @@ from pyhf_pvalues._model.input_function import InputFunction
 def read_predictions(output: Any, inputs: InputFunction, n_points: int | None) -> Floats:
     """One row a point. `n_points` is None for the output of a scalar call."""
     out = np.empty((n_points or 1, inputs.size))
-    if isinstance(output, np.ndarray) and output.shape == out.shape:
+    whole = out.shape if n_points else (inputs.size,)
+    if isinstance(output, np.ndarray) and output.shape in (whole, out.shape):
         out[:] = _real(output, "the inputs")
         return out
     for name, columns, value in _pieces(output, inputs):

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Mask
-from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._model.inputs import AsymmetricGaussian, CorrelatedGaussian, Gaussian, Input
+from pyhf_pvalues._model.inputs import AsymmetricGaussian, CorrelatedGaussian, Gaussian
 from pyhf_pvalues._model.poisson import fill_derivatives, sum_deviances
 from pyhf_pvalues._sampling.counts import poisson_quantile
 
@@ -52,7 +51,9 @@ class Term(ABC):
             measured = self.from_normal(truth, y)
             return self.deviance(first, measured) - self.deviance(second, measured)
 
-        return _gradient(difference, y, np.full_like(y, 0.25))  # wide, to span discrete steps
+        return central_differences(
+            difference, y, np.full_like(y, 0.25)
+        )  # wide, to span discrete steps
 
 
 class GaussianTerm(Term):
@@ -130,69 +131,8 @@ class PoissonTerm(Term):
     def contrast(self, first: Floats, second: Floats, truth: Floats, y: Floats) -> Floats:
         # An empty bin can be fitted with no rate at all, where the true slope is infinite.
         floor = 0.05 * np.clip(truth, _SMALLEST_RATE, 1)
-        return 2 * np.log(np.maximum(second, floor) / np.maximum(first, floor)) * self.width(truth)
-
-
-class CustomTerm(Term):
-    """A user's own input."""
-
-    def __init__(self, source: Input) -> None:
-        self._source = source
-        self._shape = np.shape(source.value)
-        self._takes_batches = False
-        value = np.tile(np.ravel(source.value).astype(float), (np.size(source.value) + 2, 1))
-        y = np.linspace(-1, 1, value.size).reshape(value.shape)
-        expected = self._probe(value, y)
-        self._takes_batches = True
-        try:
-            self._takes_batches = np.allclose(self._probe(value, y), expected, equal_nan=True)
-        except InputError:
-            self._takes_batches = False
-
-    def deviance(self, predicted: Floats, measured: Floats) -> Floats:
-        return np.asarray(self._call(self._source.deviance, predicted, measured).sum(axis=1))
-
-    def from_normal(self, predicted: Floats, y: Floats) -> Floats:
-        measured = self._call(self._source.from_normal, predicted, y)
-        if measured.shape != y.shape or not np.isfinite(measured).all():
-            raise InputError(
-                f"from_normal of the input {self._source.name!r} must return one finite value "
-                "for each y. Far in the tail, work from the survival function."
-            )
-        return measured
-
-    def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
-        width = self.width(predicted)
-        if type(self._source).derivative is Input.derivative:
-            slope = _gradient(lambda at: self.deviance(at, measured), predicted, 1e-5 * width)
-        else:
-            slope = self._call(self._source.derivative, predicted, measured)
-        return Derivatives(slope, 2 / width**2, np.full_like(slope, np.inf))
-
-    def _probe(self, value: Floats, y: Floats) -> Floats:
-        measured = self.from_normal(value, y)
-        return np.column_stack([measured, self.deviance(value, measured)])
-
-    def _call(self, method: Callable[[Floats, Floats], object], *arrays: Floats) -> Floats:
-        first, second = (array.reshape(-1, *self._shape) for array in arrays)
-        try:
-            with np.errstate(all="ignore"):
-                if self._takes_batches:
-                    result = method(first, second)
-                else:
-                    result = [_or_nan(method, *pair) for pair in zip(first, second, strict=True)]
-            return np.asarray(result, dtype=float).reshape(len(first), -1)
-        except Exception as error:
-            raise InputError(
-                f"{method.__name__} of the input {self._source.name!r} failed with {error!r}."
-            ) from error
-
-
-def _or_nan(method: Callable[[Floats, Floats], object], first: Floats, second: Floats) -> object:
-    try:
-        return method(first, second)
-    except (ArithmeticError, ValueError):  # outside its domain, which a fit steps back from
-        return np.full_like(first, np.nan)
+        ratio = np.maximum(second, floor) / np.maximum(first, floor)
+        return np.asarray(2 * np.log(ratio) * self.width(truth))
 
 
 def _quadratic(residual: Floats, sigma: Floats) -> Derivatives:
@@ -200,7 +140,8 @@ def _quadratic(residual: Floats, sigma: Floats) -> Derivatives:
     return Derivatives(curvature * residual, curvature, np.full_like(residual, np.inf))
 
 
-def _gradient(function: Callable[[Floats], Floats], at: Floats, steps: Floats) -> Floats:
+def central_differences(function: Callable[[Floats], Floats], at: Floats, steps: Floats) -> Floats:
+    """The gradient of a function that gives one value a row."""
     gradient = np.empty_like(at)
     for column in range(at.shape[1]):
         step = steps * (np.arange(at.shape[1]) == column)

@@ -29,17 +29,18 @@ def poisson_quantile(rate: Floats, y: Floats) -> Floats:
 @lru_cache(maxsize=4096)
 def steps(rate: float, reach: float = _REACH) -> Floats:
     """The values of y at which the count rises from 0 to 1, from 1 to 2, and so on to `reach`."""
-    counts = np.arange(_asymptotic_quantile(np.array(rate), np.array(reach + 2)) + 30)
+    counts = np.arange(float(_asymptotic_quantile(np.array(rate), np.array(reach + 2))) + 30)
     log_mass = counts * np.log(rate) - rate - special.gammaln(counts + 1)
     log_below = np.logaddexp.accumulate(log_mass)[:-1]
     log_above = np.logaddexp.accumulate(log_mass[::-1])[::-1][1:]
     # Each side comes from its own small tail, where the digits are.
     distance = special.ndtri_exp(np.minimum(log_below, log_above))
-    return np.where(log_below < log_above, distance, -distance)
+    return np.asarray(np.where(log_below < log_above, distance, -distance))
 
 
 def _asymptotic_quantile(rate: Floats, y: Floats) -> Floats:
     """Temme's uniform expansion, with the correction of Giles (ACM TOMS 42, 2016, article 7)."""
+    rate = np.maximum(rate, 1e-100)  # or powers of the pull overflow
     pull = np.maximum(y / np.sqrt(rate), -np.sqrt(2) + 1e-3)  # no count lies below −√2
     central = np.abs(pull) < 1e-3  # where the closed forms lose their digits
     target = np.where(central, 1.0, pull)
@@ -52,4 +53,5 @@ def _asymptotic_quantile(rate: Floats, y: Floats) -> Floats:
     offset = np.log(target * np.sqrt(ratio) / (ratio - 1)) / np.log(ratio)
     ratio = np.where(central, 1 + pull + pull**2 / 6 - pull**3 / 72, ratio)
     count = rate * ratio + np.where(central, 1 / 3 - pull / 36, offset)
-    return np.maximum(np.floor(count - 0.0218 / (np.abs(count) + 0.065 * rate)), 0)
+    count -= 0.0218 / (np.abs(count) + 0.065 * rate)
+    return np.asarray(np.maximum(np.floor(count), 0))

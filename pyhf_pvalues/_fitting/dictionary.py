@@ -11,7 +11,7 @@ from pyhf_pvalues._fitting.lockstep import Landscape
 from pyhf_pvalues._model.input_function import InputFunction
 
 _STARTS_PER_TOY = 3
-_ELEMENTS = 2**21  # of the toy × entry × observable array that is held at once
+_ELEMENTS = 2**19  # of the toy × entry × observable array that is held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,28 +39,32 @@ class Dictionary:
         self, inputs: InputFunction, measured: Floats, count: int = _STARTS_PER_TOY
     ) -> Iterator[tuple[Integers, Floats]]:
         """Toys and start points for them: each toy's best entries, one from a valley."""
-        if not len(self.points):
+        if not (len(self.points) and len(measured)):
             return
-        deviance = self._deviances(inputs, measured)
-        around = np.minimum.reduce([deviance[:, column] for column in self.neighbours.T])
-        deviance[deviance > around] = np.inf
-        toys, limit = np.arange(len(measured)), deviance.min(axis=1) + self.margin
-        for entries in np.argsort(deviance, axis=1)[:, :count].T:
-            if len(rows := np.flatnonzero(deviance[toys, entries] < limit)):
+        n_chunks = min(len(measured), 1 + len(measured) * self.predicted.size // _ELEMENTS)
+        chunks = np.array_split(measured, n_chunks)
+        for entries in np.vstack([self._best_entries(inputs, chunk, count) for chunk in chunks]).T:
+            if len(rows := np.flatnonzero(entries >= 0)):
                 yield rows, self.points[entries[rows]]
 
-    def _deviances(self, inputs: InputFunction, measured: Floats) -> Floats:
-        n_chunks = min(len(measured), 1 + len(measured) * self.predicted.size // _ELEMENTS)
-        tables = [
-            inputs.deviance(
-                np.tile(self.predicted, (len(chunk), 1)), np.repeat(chunk, len(self.points), axis=0)
-            )
-            for chunk in np.array_split(measured, n_chunks)
-        ]
-        return np.concatenate(tables).reshape(len(measured), -1)
+    def _best_entries(self, inputs: InputFunction, measured: Floats, count: int) -> Integers:
+        """By toy, best first, and −1 where there is no further valley worth a fit."""
+        deviance = inputs.deviance(
+            np.tile(self.predicted, (len(measured), 1)),
+            np.repeat(measured, len(self.points), axis=0),
+        ).reshape(len(measured), -1)
+        is_lowest = np.ones(deviance.shape, bool)
+        for neighbour in self.neighbours.T:
+            is_lowest &= deviance <= deviance[:, neighbour]
+        deviance[~is_lowest] = np.inf
+        entries = np.argsort(deviance, axis=1)[:, :count]
+        best = np.take_along_axis(deviance, entries, axis=1)
+        return np.where(best < best[:, :1] + self.margin, entries, -1)
 
 
-def spread(landscape: Landscape, centre: Floats, columns: Integers, n: int) -> tuple[Floats, Floats]:
+def spread(
+    landscape: Landscape, centre: Floats, columns: Integers, n: int
+) -> tuple[Floats, Floats]:
     """`n` copies of `centre` with `columns` spread evenly over their ranges, and their layout.
 
     Over a range with no end, the points thin out with their distance from the centre.

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._arrays import Floats, Integers, Mask
 from pyhf_pvalues._fitting.dictionary import Dictionary
 from pyhf_pvalues._fitting.lockstep import (
     Landscape,
@@ -23,7 +23,8 @@ TOY_TOLERANCE = 1e-7
 SAME_MINIMUM = 1e-4
 """Fits whose D differs by less have found the same thing."""
 
-_RETRIES = 4
+# In sigmas, and to both sides, since the theory may be undefined on one.
+_NUDGES = (0, 0.1, -0.2, 0.3)
 
 
 class CompiledTheory(Theory):
@@ -77,23 +78,29 @@ class Fitter:
 
     def retry(self, best: Minima, measured: Floats) -> None:
         """Start failed fits again from nearby, and from the model's own start values."""
-        for attempt in range(_RETRIES):
+        # Not random by toy: S must be a function of the data alone.
+        direction = np.random.default_rng(1).normal(size=len(self.fallback)) * self.landscape.scale
+        for nudge in (*_NUDGES, None):
             if not len(rows := np.flatnonzero(~best.converged)):
                 return
-            # Not random by toy: S must be a function of the data alone.
-            nudge = np.random.default_rng(attempt).normal(size=len(self.fallback))
-            near = best.points[rows] + 0.1 * attempt * nudge * self.landscape.scale
-            is_lost = ~np.isfinite(best.deviance[rows, None]) | (attempt == _RETRIES - 1)
-            starts = np.where(is_lost, self.fallback, near)
-            self._improve(best, measured, rows, starts, confirms=attempt > 0)
+            before = best.take(rows)
+            near = self.fallback if nudge is None else before.points + nudge * direction
+            starts = np.where(np.isfinite(before.deviance[:, None]), near, self.fallback)
+            other = self._improve(best, measured, rows, starts)
+            # At a kink no fit can prove its convergence, but two that meet there do. Only a nudge
+            # is sure to take another path: the model's own start values may have been tried.
+            if nudge:
+                best.converged[rows[_agree(before, other)]] = True
 
-    def _improve(
-        self, best: Minima, measured: Floats, rows: Integers, starts: Floats, confirms: bool = False
-    ) -> None:
-        other = self.descend(measured[rows], starts)
-        with np.errstate(invalid="ignore"):
-            gain = best.deviance[rows] - other.deviance
-        # At a kink no fit can prove its convergence, but two that meet there do.
-        agree = (np.abs(gain) < SAME_MINIMUM) & (confirms | other.converged | best.converged[rows])
-        best.put(rows[gain > 0], other.take(gain > 0))
-        best.converged[rows[agree]] = True
+    def _improve(self, best: Minima, measured: Floats, rows: Integers, starts: Floats) -> Minima:
+        """Fit `rows` again, and keep what is better. Returns the new fits."""
+        before, other = best.take(rows), self.descend(measured[rows], starts)
+        is_better = other.deviance < before.deviance
+        best.put(rows[is_better], other.take(is_better))
+        best.converged[rows[_agree(before, other) & (before.converged | other.converged)]] = True
+        return other
+
+
+def _agree(first: Minima, second: Minima) -> Mask:
+    with np.errstate(invalid="ignore"):
+        return np.abs(first.deviance - second.deviance) < SAME_MINIMUM

@@ -1,16 +1,19 @@
 """The search for the global minimum of D on one data set, which can afford many starts."""
 
-from dataclasses import replace
+from inspect import signature
 from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats, Mask
+from pyhf_pvalues._arrays import Floats, Integers, Mask
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary, spread
 from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
 from pyhf_pvalues._fitting.lockstep import Landscape, Minima, Minimizer, descend_in_lockstep
+from pyhf_pvalues._fitting.scales import calibrated, off_stationary, rescaled_for_data, stepped
 from pyhf_pvalues._model.model import Model
+
+__all__ = ["Optimum", "calibrated", "centred", "prepare", "search"]
 
 _TOLERANCE = 1e-11
 _DICTIONARY_STARTS = 16
@@ -30,33 +33,22 @@ class Optimum(NamedTuple):
 
 def prepare(model: Model, minimizer: Minimizer | None = None) -> tuple[Fitter, Starts]:
     """The fitter of a model, and the starts that the model asks for."""
+    if minimizer is not None:
+        _require_minimizer(minimizer)
     space = model._space
     width = space.upper - space.lower
     guess = np.where(space.start == 0, 1, np.abs(space.start))
     scale = np.where(np.isfinite(width) & (width > 0), width, guess)
     landscape = calibrated(Landscape(model._theory, model._inputs, *space.box, scale), space.start)
+    if not isinstance(model._theory, CompiledTheory):
+        landscape = rescaled_for_data(landscape, model._measured, space.start)
     bounded = np.flatnonzero(np.isfinite(width) & ~space.fixed)
     dictionaries = []
     if model._scan_points and len(bounded):
-        entries = spread(landscape, space.start, bounded, model._scan_points)
+        columns = np.union1d(bounded, _switches(landscape, space.start, bounded))
+        entries = spread(landscape, space.start, columns, model._scan_points)
         dictionaries.append(Dictionary.of(landscape, *entries, margin=np.inf))
     return Fitter(landscape, space.start, minimizer), Starts(space.start[None], tuple(dictionaries))
-
-
-def calibrated(landscape: Landscape, point: Floats) -> Landscape:
-    """The landscape with each parameter's scale measured at `point`, where it has an effect."""
-    free, predicted = landscape.free, landscape.theory.predict(point[None], strict=True)
-    for _ in range(5):
-        jacobian = landscape.jacobian(point[None], predicted, free)[0]
-        rate = np.linalg.norm(landscape.inputs.in_sigmas(jacobian, predicted[0]), axis=1)
-        scale, old = landscape.scale.copy(), landscape.scale[free]
-        # Growth is gradual, since at a stationary point the slope says nothing about the scale.
-        scale[free] = np.where(rate > 0, np.minimum(1 / np.maximum(rate, 1e-300), 30 * old), old)
-        scale[free] = np.minimum(scale[free], (landscape.upper - landscape.lower)[free])
-        landscape = replace(landscape, scale=scale)
-        if isinstance(landscape.theory, CompiledTheory) or np.allclose(scale[free] / old, 1, 0, 0.8):
-            break
-    return landscape
 
 
 def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
@@ -69,12 +61,14 @@ def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
     found = _descend_from(fitter, measured, np.array(points))
     n_scattered = 0 if fitter.minimizer else int(np.clip(0.01 / landscape.theory.seconds, 2, 24))
     scatter = np.random.default_rng(0).normal(size=(n_scattered, len(fitter.fallback)))
-    scattered = found.points[0] + scatter * landscape.scale
-    found = _descend_from(fitter, measured, scattered, found) if n_scattered else found
+    beside = off_stationary(landscape, found.points[0], found.predicted[0])
+    if len(further := np.vstack([found.points[0] + scatter * landscape.scale, beside])):
+        found = _descend_from(fitter, measured, further, found)
     best = found.take(np.array([0]))
     fitter.retry(best, measured[None])
     _require_sound(landscape, measured, best, fitter.fallback)
-    toy_starts = np.vstack([best.points, _rivals(landscape, found)])
+    beside = off_stationary(landscape, best.points[0], best.predicted[0])
+    toy_starts = np.vstack([best.points, beside, _rivals(landscape, found)])
     return Optimum(
         best.points[0],
         best.predicted[0],
@@ -103,6 +97,34 @@ def centred(fitter: Fitter, measured: Floats, optimum: Optimum, ranges: Mask) ->
     return optimum._replace(point=points[0], predicted=found.predicted[0], starts=starts)
 
 
+def _require_minimizer(minimizer: Minimizer) -> None:
+    try:
+        signature(minimizer).bind(None, None, bounds=None)
+    except ValueError:  # it is compiled, and does not tell
+        return
+    except TypeError:
+        raise InputError(
+            "minimizer must be a function that is called like scipy.optimize.minimize, with "
+            f"(fun, x0, bounds=...), not {minimizer!r}."
+        ) from None
+
+
+def _switches(landscape: Landscape, start: Floats, scanned: Integers) -> Integers:
+    """Other parameters whose start values switch a scanned one off, as no signal hides its mass.
+
+    They have to be scanned too, or all entries of the dictionary would be alike.
+    """
+
+    def have_effect(point: Floats, columns: Integers) -> Mask:
+        predicted = landscape.theory.predict(point[None])
+        return np.asarray(landscape.jacobian(point[None], predicted, columns)[0].any(axis=1))
+
+    idle = scanned[~have_effect(start, scanned)]
+    others = np.setdiff1d(landscape.free, scanned) if len(idle) else idle
+    moved = stepped(landscape, start, others, landscape.scale[others])
+    return np.extract([have_effect(point, idle).any() for point in moved], others)
+
+
 def _descend_from(
     fitter: Fitter, measured: Floats, points: Floats, earlier: Minima | None = None
 ) -> Minima:
@@ -118,7 +140,9 @@ def _rivals(landscape: Landscape, found: Minima) -> Floats:
     """Other minima that toys should try. A compiled theory guards against its own."""
     kept = [0]
     if not isinstance(landscape.theory, CompiledTheory):
-        for row in np.flatnonzero(found.converged & (found.deviance < found.deviance[0] + _RIVAL_MARGIN)):
+        for row in np.flatnonzero(
+            found.converged & (found.deviance < found.deviance[0] + _RIVAL_MARGIN)
+        ):
             change = found.predicted[kept] - found.predicted[row]
             apart = np.linalg.norm(landscape.inputs.in_sigmas(change, found.predicted[0]), axis=1)
             if apart.min() > 0.5:
@@ -128,7 +152,9 @@ def _rivals(landscape: Landscape, found: Minima) -> Floats:
 
 def _require_sound(landscape: Landscape, measured: Floats, best: Minima, start: Floats) -> None:
     if np.isfinite(best.deviance[0]):
-        if not best.converged[0]:  # if it is stuck at an edge of the theory, say what is wrong there
+        if not best.converged[
+            0
+        ]:  # if it is stuck at an edge of the theory, say what is wrong there
             around = np.diag(landscape.scale)[landscape.free] * 1e-3
             probes = best.points + np.vstack([around, -around])
             landscape.theory.predict(probes.clip(landscape.lower, landscape.upper), strict=True)

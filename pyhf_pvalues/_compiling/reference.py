@@ -11,6 +11,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 
+from pyhf_pvalues._compiling.lanes import with_lanes
+
 _Tuple = TypeVar("_Tuple", bound=tuple[Any, ...])
 
 
@@ -51,7 +53,8 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     builder.store(arguments[0], pointer)
     # An empty instruction hides where the pointer comes from, so no load can overtake the store.
     identity = ir.FunctionType(pointer.type, [pointer.type])
-    return builder.asm(identity, "", "=r,0,~{memory}", [pointer], side_effect=True)
+    hidden = builder.asm(identity, "", "=r,0,~{memory}", [pointer], side_effect=True)
+    return builder.bitcast(hidden, context.get_value_type(signature.return_type))
 
 
 def _get_member(context: Any, builder: Any, reference: _Reference, pointer: Any, name: str) -> Any:
@@ -63,7 +66,7 @@ def _get_member(context: Any, builder: Any, reference: _Reference, pointer: Any,
 
 
 def _load(builder: Any, place: Any, layout: Any) -> Any:
-    """Mark each number as unchanging, or loops would load it anew and not run in vectors."""
+    """Mark each number as unchanging, or loops would load it anew after every store."""
     if not isinstance(layout, ir.Aggregate):
         value = builder.load(place)
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
@@ -77,6 +80,6 @@ def _load(builder: Any, place: Any, layout: Any) -> Any:
 
 extending.register_model(_Reference)(_Pointer)
 infer_getattr(_Members)
-extending.type_callable(by_reference)(lambda context: lambda members: _Reference(members))
+extending.type_callable(by_reference)(lambda context: lambda members: _Reference(with_lanes(members)))
 extending.lower_builtin(by_reference, types.BaseNamedTuple)(_store)
 extending.lower_getattr_generic(_Reference)(_get_member)

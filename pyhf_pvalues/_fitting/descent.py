@@ -6,261 +6,172 @@ and a batch of toys that share each call of a Python function.
 """
 
 import math
-from typing import Any, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._compiling.decorators import inlined, inner
-from pyhf_pvalues._fitting.newton import (
-    Expansion,
-    Factors,
-    add_multiple,
-    assign,
-    dot,
-    factorise,
-    fill,
-    solve,
+from pyhf_pvalues._compiling.lanes import (
+    Flags,
+    LaneArray,
+    Lanes,
+    allocate,
+    any_lane,
+    lane_of,
+    maximum,
+    minimum,
+    spread,
+    where,
 )
-from pyhf_pvalues._model.poisson import WALL_CURVATURE
+from pyhf_pvalues._compiling.vectors import clip
+from pyhf_pvalues._fitting.newton import Expansion
+from pyhf_pvalues._fitting.secants import MEMORY, Secants, remember
+from pyhf_pvalues._fitting.step import LEAST_DAMPING, Place, Walk, plan, release
 
-RUNNING, CONVERGED, FAILED = 0, 1, 2
+IDLE, RUNNING, ACCEPTED, CONVERGED, FAILED = range(5)
+"""The states of a fit. It is RUNNING when it waits for `judge`, and ACCEPTED for `propose`."""
+
+STATE, VALUE, STEPS, _STALLS, _DAMPING, _PROMISE, _SLOPE, _FRACTION = _PROGRESS = range(8)
+"""The entries of `progress`. The last three are of the step from `point` to `target`."""
+
 FAR_STEPS = 1
 """For this many steps, a fit counts as far from its minimum."""
 
 _MAX_STEPS = 300
-_MEMORY = 4  # secant pairs
-_LEAST_DAMPING = 1e-12
 _NEGLIGIBLE = 1e-4  # a promised gain in D that may be left where no step realises it
-
-_PROGRESS = np.dtype(
-    [(name, float) for name in ("value", "slope", "promise", "fraction", "damping")]
-    + [(name, int) for name in ("state", "steps", "stalls", "pairs")]
-)
 
 
 class Descent(NamedTuple):
-    """The state of one fit; or of many, with one more axis in front."""
+    """The state of one fit in each lane; or of many groups of them, with an axis in front."""
 
-    progress: NDArray[Any]
-    point: Floats
-    trial: Floats
-    target: Floats
+    progress: LaneArray
+    trial: LaneArray
+    target: LaneArray
     """Where the full step leads."""
-    gradient: Floats
-    moves: Floats
-    """The latest steps, and in `turns` the changes of the gradient along them."""
-    turns: Floats
+    gradient: LaneArray
+    place: Place
+    secants: Secants
 
 
-class Problem(NamedTuple):
-    """What all fits of a batch share."""
-
-    lower: Floats
-    upper: Floats
-    stiffness: Floats
-    """A typical curvature of D by parameter, to damp steps by."""
-    tolerance: float
-    factors: Factors
-    pull: Floats
-    direction: Floats
-    secant_weights: Floats
-
-
-def allocate_descents(n_fits: int, n_parameters: int) -> Descent:
-    vector, memory = (n_fits, n_parameters), (n_fits, _MEMORY, n_parameters)
-    progress = np.zeros((n_fits, 1), _PROGRESS)
-    return Descent(progress, *map(np.zeros, (vector, vector, vector, vector, memory, memory)))
-
-
-def pose(
-    lower: Floats, upper: Floats, scale: Floats, tolerance: float, factors: Factors
-) -> Problem:
-    scratch = np.zeros(len(lower)), np.zeros(len(lower)), np.zeros(_MEMORY)
-    return Problem(lower.copy(), upper.copy(), 2 / scale**2, tolerance, factors, *scratch)
+def allocate_descent(n_parameters: int, groups: tuple[int, ...] = ()) -> Descent:
+    vector, memory = (*groups, n_parameters), (*groups, MEMORY, n_parameters)
+    progress, trial, target, gradient = allocate((*groups, len(_PROGRESS)), vector, vector, vector)
+    place = Place(*allocate(vector, vector, vector))
+    secants = Secants(*allocate(memory, memory, (*groups, MEMORY)))
+    return Descent(progress, trial, target, gradient, place, secants)
 
 
 @inner
-def begin(fit: Descent, problem: Problem, start: Floats) -> None:
+def group_of(fits: Descent, index: int) -> Descent:
+    place, secants = fits.place, fits.secants
+    return Descent(
+        fits.progress[index],
+        fits.trial[index],
+        fits.target[index],
+        fits.gradient[index],
+        Place(place.point[index], place.lower[index], place.upper[index]),
+        Secants(secants.moves[index], secants.turns[index], secants.inverses[index]),
+    )
+
+
+@inner
+def begin(fit: Descent, lane: int, start: Floats, lower: Floats, upper: Floats) -> None:
+    place = fit.place
     for i in range(len(start)):
-        fit.trial[i] = fit.point[i] = min(max(start[i], problem.lower[i]), problem.upper[i])
-    progress = fit.progress[0]
-    progress["state"], progress["value"], progress["damping"] = RUNNING, math.inf, _LEAST_DAMPING
-    progress["steps"] = progress["stalls"] = progress["pairs"] = 0
+        lane_of(place.lower, lane)[i], lane_of(place.upper, lane)[i] = lower[i], upper[i]
+        inside = clip(start[i], lower[i], upper[i])
+        lane_of(fit.trial, lane)[i] = lane_of(place.point, lane)[i] = inside
+    progress = lane_of(fit.progress, lane)
+    progress[STATE], progress[_DAMPING], progress[_FRACTION] = RUNNING, LEAST_DAMPING, 1.0
+    progress[STEPS] = progress[_STALLS] = progress[_SLOPE] = 0.0
+    progress[VALUE] = progress[_PROMISE] = math.inf
 
 
 @inner
-def judge(fit: Descent, problem: Problem, value: float) -> bool:
+def judge(fit: Descent, value: Lanes, tolerance: float) -> None:
     """Take D at the trial point. Accept the point, or else try a shorter step or end the fit."""
-    progress = fit.progress[0]
-    if progress["steps"] == 0:
-        progress["value"] = value if math.isfinite(value) else math.inf
-        progress["state"] = RUNNING if math.isfinite(value) else FAILED
-        return math.isfinite(value)
-    gain, linear_gain = progress["value"] - value, progress["fraction"] * progress["slope"]
-    if gain >= 1e-4 * linear_gain:
-        progress["value"] = value
-        progress["stalls"] = progress["stalls"] + 1 if gain < 0.1 * problem.tolerance else 0
-        if progress["fraction"] > 0.2:
-            progress["damping"] = max(0.1 * progress["damping"], _LEAST_DAMPING)
-        else:
-            progress["damping"] = max(10 * progress["damping"], 1e-3)
-        move = fit.moves[progress["pairs"] % _MEMORY]
-        for i in range(len(move)):
-            move[i], fit.point[i] = fit.trial[i] - fit.point[i], fit.trial[i]
-        return True
-    if linear_gain < 0.01 * problem.tolerance or progress["fraction"] < 1e-30:
-        _end_stuck(fit)
-        return False
-    parabola = 0.5 * linear_gain / (linear_gain - gain) if math.isfinite(value) else 0.4
-    progress["fraction"] *= min(max(parabola, 0.1), 0.5)
-    for i in range(len(fit.point)):
-        fit.trial[i] = fit.point[i] + progress["fraction"] * (fit.target[i] - fit.point[i])
-    return False
-
-
-@inner
-def propose(fit: Descent, problem: Problem, model: Expansion) -> None:
-    """Take the expansion at the accepted point. Set the next trial point, or end the fit."""
-    progress = fit.progress[0]
-    _remember(fit, model)
-    _release(fit, problem, model)
-    progress["promise"] = _plan(fit, problem, model)
-    progress["steps"] += 1
-    progress["slope"] = 0.0
-    for i in range(len(fit.point)):
-        progress["slope"] += model.gradient[i] * (fit.point[i] - fit.target[i])
-    if progress["promise"] * (1 + 1e3 * progress["damping"]) < problem.tolerance:
-        progress["state"] = CONVERGED
-    elif progress["stalls"] > 2 or progress["steps"] > _MAX_STEPS or not progress["slope"] > 0:
-        _end_stuck(fit)
-    progress["fraction"] = 1.0
-    assign(fit.trial, fit.target)
-
-
-@inner
-def _end_stuck(fit: Descent) -> None:
-    progress = fit.progress[0]
-    progress["state"] = CONVERGED if progress["promise"] < _NEGLIGIBLE else FAILED
-
-
-@inner
-def _remember(fit: Descent, model: Expansion) -> None:
-    """Keep the last step as a secant pair, if it was short enough to describe this place."""
-    progress = fit.progress[0]
-    if progress["steps"] > 0:
-        slot = progress["pairs"] % _MEMORY
-        move, turn = fit.moves[slot], fit.turns[slot]
-        for i in range(len(turn)):
-            turn[i] = model.gradient[i] - fit.gradient[i]
-        expected = progress["fraction"] * progress["slope"]
-        usable = 1e-3 * expected * progress["fraction"] < dot(move, turn) and expected < 1
-        progress["pairs"] = progress["pairs"] + 1 if usable else 0
-    assign(fit.gradient, model.gradient)
-
-
-@inner
-def _release(fit: Descent, problem: Problem, model: Expansion) -> None:
-    """Pin the parameters that press against a bound, and give the others their damped diagonal."""
-    give = problem.factors.give
-    for i in range(len(give)):
-        give[i] = model.diagonal[i] + fit.progress[0]["damping"] * problem.stiffness[i]
-    # The diagonal must not vanish beside Jᵀ W J, or the solution loses all its digits.
-    for i in range(len(model.shared)):
-        if model.diagonal[model.shared[i]] == 0:
-            for row in range(len(model.curvature)):
-                steepness = model.curvature[row] * model.jacobian[i, row] ** 2
-                give[model.shared[i]] += _LEAST_DAMPING * steepness
-    for i in range(len(model.local)):
-        steepness = model.curvature[model.local_row[i]] * model.local_slope[i] ** 2
-        give[model.local[i]] += _LEAST_DAMPING * steepness
-    for i in range(len(give)):
-        bound = problem.lower[i] if model.gradient[i] > 0 else problem.upper[i]
-        give[i] = 0.0 if fit.point[i] == bound else 1 / give[i]
+    progress = fit.progress
+    gain, linear_gain = progress[VALUE] - value, progress[_FRACTION] * progress[_SLOPE]
+    is_running, is_finite = progress[STATE] == RUNNING, abs(value) < math.inf
+    accepted = is_running & is_finite & (gain >= 1e-4 * linear_gain)
+    _accept(progress, accepted, value, is_stalling=gain < 0.1 * tolerance)
+    rejected = is_running & ~accepted
+    if any_lane(rejected):
+        is_stuck = (linear_gain < 0.01 * tolerance) | (progress[_FRACTION] < 1e-30)
+        _end_stuck(progress, rejected & is_stuck)
+        parabola = where(is_finite, 0.5 * linear_gain / (linear_gain - gain), 0.4)
+        _shorten(fit, rejected, minimum(maximum(0.1, parabola), 0.5))
 
 
 @inlined
-def _plan(fit: Descent, problem: Problem, model: Expansion) -> float:
-    """Walk down the quadratic model to `target`, turning at each obstacle. Returns the gain."""
-    give, direction = problem.factors.give, problem.direction
-    assign(fit.target, fit.point)
-    assign(problem.pull, model.gradient)
-    promise = 0.0
-    for _ in range(len(give) + len(model.headroom) + 1):
-        factorise(model, problem.factors)
-        _direction(fit, problem, model)
-        fraction, bounded = _first_bound(fit, problem)
-        fraction, walled = _first_wall(problem, model, fraction)
-        promise += dot(problem.pull, direction) * fraction * (1 - fraction / 2)
-        for i in range(len(give)):
-            moved = fit.target[i] - fraction * direction[i]
-            fit.target[i] = min(max(moved, problem.lower[i]), problem.upper[i])
-            problem.pull[i] *= 1 - fraction
-        if walled >= 0:
-            model.curvature[walled], model.headroom[walled] = WALL_CURVATURE, math.inf
-        elif bounded >= 0:
-            side = problem.lower if direction[bounded] > 0 else problem.upper
-            fit.target[bounded], give[bounded] = side[bounded], 0.0
-        else:
-            break
-    return promise
-
-
-@inlined
-def _direction(fit: Descent, problem: Problem, model: Expansion) -> None:
-    """H⁻¹ pull, corrected by the secant pairs as in L-BFGS."""
-    direction, weights = problem.direction, problem.secant_weights
-    newest, n_pairs = fit.progress[0]["pairs"] - 1, 0
-    assign(direction, problem.pull)
-    while n_pairs < min(newest + 1, _MEMORY):
-        move, turn = (
-            fit.moves[(newest - n_pairs) % _MEMORY],
-            fit.turns[(newest - n_pairs) % _MEMORY],
-        )
-        if _moves_pinned(move, problem.factors.give):
-            break
-        weights[n_pairs] = dot(move, direction) / dot(move, turn)
-        add_multiple(direction, -weights[n_pairs], turn)
-        n_pairs += 1
-    solve(model, problem.factors, direction)
-    for age in range(n_pairs - 1, -1, -1):
-        move, turn = fit.moves[(newest - age) % _MEMORY], fit.turns[(newest - age) % _MEMORY]
-        add_multiple(direction, weights[age] - dot(turn, direction) / dot(move, turn), move)
+def propose(fit: Descent, walk: Walk, model: Expansion, tolerance: float) -> None:
+    """Take the expansion at the accepted points. Set the next trial points, or end the fits."""
+    accepted = fit.progress[STATE] == ACCEPTED
+    _move(fit, accepted, model, walk.direction, walk.pull)
+    release(walk, fit.place, model, fit.progress[_DAMPING])
+    promise = plan(walk, fit.place, model, fit.secants, accepted)
+    _aim(fit, accepted, walk.end, promise)
+    _decide(fit.progress, accepted, tolerance)
 
 
 @inner
-def _moves_pinned(move: Floats, give: Floats) -> bool:
-    count = 0
-    for i in range(len(move)):
-        count += (move[i] != 0) & (give[i] == 0)
-    return count > 0
+def _accept(progress: LaneArray, accepted: Flags, value: Lanes, is_stalling: Flags) -> None:
+    damping = progress[_DAMPING]
+    eased, stiffened = maximum(0.1 * damping, LEAST_DAMPING), maximum(10 * damping, 1e-3)
+    damping = where(progress[_FRACTION] > 0.2, eased, stiffened)
+    stalls = where(is_stalling, progress[_STALLS] + 1, 0.0)
+    progress[_DAMPING] = where(accepted, damping, progress[_DAMPING])
+    progress[_STALLS] = where(accepted, stalls, progress[_STALLS])
+    progress[VALUE] = where(accepted, value, progress[VALUE])
+    progress[STATE] = where(accepted, ACCEPTED, progress[STATE])
 
 
 @inner
-def _first_bound(fit: Descent, problem: Problem) -> tuple[float, int]:
-    fraction, first = 1.0, -1
-    for i in range(len(fit.target)):
-        step = -problem.direction[i]
-        room = problem.upper[i] - fit.target[i] if step > 0 else fit.target[i] - problem.lower[i]
-        if fraction * abs(step) > room:
-            fraction, first = room / abs(step), i
-    return fraction, first
+def _shorten(fit: Descent, rejected: Flags, factor: Lanes) -> None:
+    fit.progress[_FRACTION] *= where(rejected, factor, 1.0)
+    point = fit.place.point
+    for i in range(len(point)):
+        nearer = point[i] + fit.progress[_FRACTION] * (fit.target[i] - point[i])
+        fit.trial[i] = where(rejected, nearer, fit.trial[i])
 
 
 @inner
-def _first_wall(problem: Problem, model: Expansion, fraction: float) -> tuple[float, int]:
-    """Shorten the step to the first wall, and use up the headroom that it takes."""
-    fall, first = problem.factors.by_row, -1
-    fill(fall, 0.0)
-    for i in range(len(model.local)):
-        fall[model.local_row[i]] += model.local_slope[i] * problem.direction[model.local[i]]
-    for row in range(len(fall)):
-        if model.headroom[row] < math.inf:
-            for i in range(len(model.shared)):
-                fall[row] += model.jacobian[i, row] * problem.direction[model.shared[i]]
-            if fraction * fall[row] > model.headroom[row]:
-                fraction, first = model.headroom[row] / fall[row], row
-    for row in range(len(fall)):
-        model.headroom[row] = max(model.headroom[row] - fraction * fall[row], 0.0)
-    return fraction, first
+def _move(
+    fit: Descent, accepted: Flags, model: Expansion, move: LaneArray, turn: LaneArray
+) -> None:
+    """Go to the trial point, and keep the step if it was short enough to describe this place."""
+    point, fraction, curvature = fit.place.point, fit.progress[_FRACTION], spread(0.0)
+    for i in range(len(point)):
+        move[i], turn[i] = fit.trial[i] - point[i], model.gradient[i] - fit.gradient[i]
+        curvature += move[i] * turn[i]
+        point[i] = where(accepted, fit.trial[i], point[i])
+        fit.gradient[i] = where(accepted, model.gradient[i], fit.gradient[i])
+    expected = fraction * fit.progress[_SLOPE]
+    is_usable = (1e-3 * expected * fraction < curvature) & (expected < 1)
+    remember(fit.secants, accepted, move, turn, where(is_usable, 1 / curvature, 0.0))
+
+
+@inner
+def _aim(fit: Descent, accepted: Flags, target: LaneArray, promise: Lanes) -> None:
+    progress, slope = fit.progress, 0.0
+    for i in range(len(target)):
+        slope += fit.gradient[i] * (fit.place.point[i] - target[i])
+        fit.target[i] = where(accepted, target[i], fit.target[i])
+        fit.trial[i] = where(accepted, target[i], fit.trial[i])
+    progress[STEPS] += where(accepted, 1.0, 0.0)
+    progress[_PROMISE] = where(accepted, promise, progress[_PROMISE])
+    progress[_SLOPE] = where(accepted, slope, progress[_SLOPE])
+    progress[_FRACTION] = where(accepted, 1.0, progress[_FRACTION])
+
+
+@inner
+def _decide(progress: LaneArray, accepted: Flags, tolerance: float) -> None:
+    is_done = progress[_PROMISE] * (1 + 1e3 * progress[_DAMPING]) < tolerance
+    is_weary = (progress[_STALLS] > 2) | (progress[STEPS] > _MAX_STEPS)
+    progress[STATE] = where(accepted, where(is_done, CONVERGED, RUNNING), progress[STATE])
+    _end_stuck(progress, accepted & ~is_done & (is_weary | ~(progress[_SLOPE] > 0)))
+
+
+@inner
+def _end_stuck(progress: LaneArray, stuck: Flags) -> None:
+    verdict = where(progress[_PROMISE] < _NEGLIGIBLE, CONVERGED, FAILED)
+    progress[STATE] = where(stuck, verdict, progress[STATE])

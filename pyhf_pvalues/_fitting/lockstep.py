@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers, Mask
-from pyhf_pvalues._compiling.decorators import compiled, inner
-from pyhf_pvalues._compiling.reference import by_reference
 from pyhf_pvalues._fitting import descent
-from pyhf_pvalues._fitting.descent import Descent, Problem
-from pyhf_pvalues._fitting.newton import Expansion, allocate_factors
+from pyhf_pvalues._fitting.crowd import Crowd, Expansions
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.theory import Theory
 
@@ -65,31 +62,25 @@ def descend_in_lockstep(
     """`springs` (centres, stiffness) add ½ stiffness (ξ − centre)² to what is minimised."""
     free, inputs = landscape.free, landscape.inputs
     centres, stiffness = (each[free] for each in springs or (0 * starts[0], 0 * starts[0]))
-    factors = allocate_factors(len(free), len(free), inputs.size)
-    box = landscape.lower[free], landscape.upper[free]
-    problem = descent.pose(*box, landscape.scale[free], tolerance, factors)
-    fits = descent.allocate_descents(len(starts), len(free))
-    progress = fits.progress[:, 0]
-    _begin_all(fits, problem, np.ascontiguousarray(starts[:, free]))
     points = np.clip(starts, landscape.lower, landscape.upper)
     predicted = np.full(measured.shape, np.nan)
-
-    while len(active := np.flatnonzero(progress["state"] == descent.RUNNING)):
+    box = landscape.lower[free], landscape.upper[free]
+    crowd = Crowd(points[:, free], box, landscape.scale[free], inputs.size, tolerance)
+    while len(active := crowd.in_state(descent.RUNNING)):
         trials = points[active]
-        trials[:, free] = fits.trial[active]
+        trials[:, free] = crowd.trials(active)
         outcome = landscape.theory.predict(trials)
         values = inputs.deviance(outcome, measured[active])
-        values += (trials[:, free] - centres) ** 2 @ stiffness / 2
-        accepted = np.empty(len(active), bool)
-        _judge_all(fits, problem, active, values, accepted)
+        accepted = crowd.judge(active, values + (trials[:, free] - centres) ** 2 @ stiffness / 2)
         if len(moved := active[accepted]):
             points[moved], predicted[moved] = trials[accepted], outcome[accepted]
-            far = progress["steps"][moved] < descent.FAR_STEPS
+            far = crowd.steps(moved) < descent.FAR_STEPS
             models = _expand(landscape, points[moved], predicted[moved], measured[moved], far)
-            models.gradient[:] += stiffness * (fits.point[moved] - centres)
+            models.gradient[:] += stiffness * (points[moved][:, free] - centres)
             models.diagonal[:] = stiffness
-            _propose_all(fits, problem, moved, models)
-    converged = progress["state"] == descent.CONVERGED
+            crowd.propose(moved, models)
+    converged = np.zeros(len(points), bool)
+    converged[crowd.in_state(descent.CONVERGED)] = True
     return Minima(points, predicted, inputs.deviance(predicted, measured), converged)
 
 
@@ -121,66 +112,8 @@ def descend_externally(
 
 def _expand(
     landscape: Landscape, points: Floats, predicted: Floats, measured: Floats, far: Mask
-) -> Expansion:
-    """The expansions of many fits, with one more axis in front. No parameter is local."""
-    free, none = landscape.free, np.empty(0, np.uint32)
-    jacobian = landscape.inputs.whiten(landscape.jacobian(points, predicted, free))
+) -> Expansions:
+    jacobian = landscape.inputs.whiten(landscape.jacobian(points, predicted, landscape.free))
     slope, curvature, headroom = landscape.inputs.derivatives(predicted, measured, far)
-    gradient = np.ascontiguousarray(np.einsum("tpr,tr->tp", jacobian, slope))
-    return Expansion(
-        gradient,
-        np.zeros_like(gradient),
-        curvature,
-        headroom,
-        np.ascontiguousarray(jacobian),
-        shared=np.arange(len(free), dtype=np.uint32),
-        local=none,
-        local_row=none,
-        local_slope=np.empty(0),
-    )
-
-
-@inner
-def _one_fit(fits: Descent, index: int) -> Descent:
-    return Descent(
-        fits.progress[index],
-        fits.point[index],
-        fits.trial[index],
-        fits.target[index],
-        fits.gradient[index],
-        fits.moves[index],
-        fits.turns[index],
-    )
-
-
-@compiled
-def _begin_all(fits: Descent, problem: Problem, starts: Floats) -> None:
-    for index in range(len(starts)):
-        descent.begin(by_reference(_one_fit(fits, index)), by_reference(problem), starts[index])
-
-
-@compiled
-def _judge_all(
-    fits: Descent, problem: Problem, active: Integers, values: Floats, accepted: Mask
-) -> None:
-    for i in range(len(active)):
-        fit = by_reference(_one_fit(fits, active[i]))
-        accepted[i] = descent.judge(fit, by_reference(problem), values[i])
-
-
-@compiled
-def _propose_all(fits: Descent, problem: Problem, moved: Integers, models: Expansion) -> None:
-    for i in range(len(moved)):
-        model = Expansion(
-            models.gradient[i],
-            models.diagonal[i],
-            models.curvature[i],
-            models.headroom[i],
-            models.jacobian[i],
-            models.shared,
-            models.local,
-            models.local_row,
-            models.local_slope,
-        )
-        fit = by_reference(_one_fit(fits, moved[i]))
-        descent.propose(fit, by_reference(problem), by_reference(model))
+    gradient = np.einsum("tpr,tr->tp", jacobian, slope)
+    return Expansions(gradient, np.zeros_like(gradient), curvature, headroom, jacobian)

@@ -4,166 +4,184 @@ Parameters that touch one observable only are eliminated first. The rest are sol
 space of the parameters or of the observables, whichever is smaller.
 """
 
-import math
 from typing import NamedTuple
 
-import numpy as np
-
-from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._arrays import Integers
 from pyhf_pvalues._compiling.decorators import inner
+from pyhf_pvalues._compiling.lanes import LaneArray, allocate, maximum, sqrt
+from pyhf_pvalues._compiling.vectors import add_multiple, clear, dot
 
-_TILE = 256  # columns that stay in the cache while a Gram matrix is summed
+_TILE = 64  # columns that stay in the cache while a Gram matrix is summed
 
 
 class Expansion(NamedTuple):
     """D to second order about a point. A row is an observable."""
 
-    gradient: Floats
-    diagonal: Floats
-    curvature: Floats
+    gradient: LaneArray
+    diagonal: LaneArray
+    curvature: LaneArray
     """W, by row."""
-    headroom: Floats
+    headroom: LaneArray
     """How far each row can fall before it meets a wall."""
-    jacobian: Floats
+    jacobian: LaneArray
     """By shared parameter and row."""
+    local_slope: LaneArray
     shared: Integers
     """The parameters that touch many rows."""
     local: Integers
     """The parameters that touch one row each."""
     local_row: Integers
-    local_slope: Floats
 
 
 class Factors(NamedTuple):
     """The factorised H, and scratch space for solving with it."""
 
-    give: Floats
+    give: LaneArray
     """1 / diagonal by parameter, and 0 for one that is pinned."""
-    root_give: Floats
-    reduced: Floats
+    reduced: LaneArray
     """W, softened by the local parameters."""
-    root_reduced: Floats
-    scaled: Floats
-    """√give J √reduced, with its shorter axis first."""
-    cholesky: Floats
-    by_row: Floats
-    by_shared: Floats
-    by_short: Floats
+    by_row: LaneArray
+    by_shared: LaneArray
+    root: LaneArray
+    """Of `reduced` or of the shared parameters' `give`, whichever is shorter."""
+    cholesky: LaneArray
+    """Of 1 + root G root, with G the Gram matrix of J. Its diagonal is inverted."""
 
 
-def allocate_factors(n_parameters: int, n_shared: int, n_rows: int) -> Factors:
-    short, long = sorted((n_shared, n_rows))
-    shapes = n_parameters, n_shared, n_rows, n_rows, (short, long), (short, short)
-    return Factors(*map(np.zeros, (*shapes, n_rows, n_shared, short)))
+def allocate_expansion(
+    n_rows: int, shared: Integers, local: Integers, local_row: Integers
+) -> Expansion:
+    n_parameters = len(shared) + len(local)
+    gradient, diagonal, curvature, headroom, jacobian, local_slope = allocate(
+        n_parameters, n_parameters, n_rows, n_rows, (len(shared), n_rows), len(local)
+    )
+    return Expansion(
+        gradient, diagonal, curvature, headroom, jacobian, local_slope, shared, local, local_row
+    )
 
 
-@inner
-def dot(first: Floats, second: Floats) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
-
-
-@inner
-def add_multiple(target: Floats, factor: float, source: Floats) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
-
-
-@inner
-def assign(target: Floats, source: Floats) -> None:
-    for i in range(len(target)):
-        target[i] = source[i]
-
-
-@inner
-def fill(target: Floats, value: float) -> None:
-    for i in range(len(target)):
-        target[i] = value
+def allocate_factors(model: Expansion) -> Factors:
+    n_shared, n_rows = model.jacobian.shape
+    short = min(n_shared, n_rows)
+    return Factors(*allocate(len(model.gradient), n_rows, n_rows, n_shared, short, (short, short)))
 
 
 @inner
 def factorise(model: Expansion, factors: Factors) -> None:
     """Factorise H for the parameters that have some `give`."""
     n_shared, n_rows = model.jacobian.shape
-    reduced, root_reduced, root_give = factors.reduced, factors.root_reduced, factors.root_give
-    fill(reduced, 0.0)
+    reduced, shared_give = factors.reduced, factors.by_shared
+    clear(reduced)
     for i in range(len(model.local)):
-        reduced[model.local_row[i]] += model.local_slope[i] ** 2 * factors.give[model.local[i]]
+        slope = model.local_slope[i]
+        reduced[model.local_row[i]] += slope * slope * factors.give[model.local[i]]
     for row in range(n_rows):
         reduced[row] = model.curvature[row] / (1 + model.curvature[row] * reduced[row])
-        root_reduced[row] = math.sqrt(reduced[row])
     for i in range(n_shared):
-        root_give[i] = math.sqrt(factors.give[model.shared[i]])
+        shared_give[i] = factors.give[model.shared[i]]
     if n_rows < n_shared:
-        for row in range(n_rows):
-            for i in range(n_shared):
-                factors.scaled[row, i] = root_give[i] * model.jacobian[i, row] * root_reduced[row]
+        vectors, outside, inside = model.jacobian.T, reduced, shared_give
     else:
-        for i in range(n_shared):
-            for row in range(n_rows):
-                factors.scaled[i, row] = root_give[i] * model.jacobian[i, row] * root_reduced[row]
-    _gram(factors.scaled, factors.cholesky)
-    _cholesky_of_one_plus(factors.cholesky)
+        vectors, outside, inside = model.jacobian, shared_give, reduced
+    for i in range(len(outside)):
+        factors.root[i] = sqrt(outside[i])
+    _gram(vectors, inside, factors.cholesky)
+    _decompose(factors)
 
 
 @inner
-def solve(model: Expansion, factors: Factors, x: Floats) -> None:
+def solve(model: Expansion, factors: Factors, x: LaneArray) -> None:
     """Replace `x` by H⁻¹ x, which is 0 for pinned parameters."""
     n_shared, n_rows = model.jacobian.shape
-    by_row, by_shared, by_short = factors.by_row, factors.by_shared, factors.by_short
-    fill(by_row, 0.0)
-    for i in range(len(model.local)):
-        row, index = model.local_row[i], model.local[i]
-        by_row[row] += factors.reduced[row] * model.local_slope[i] * factors.give[index] * x[index]
-    for i in range(n_shared):
-        by_shared[i] = factors.root_give[i] * (x[model.shared[i]] - dot(model.jacobian[i], by_row))
-    if n_rows < n_shared:  # Woodbury's identity
-        for row in range(n_rows):
-            by_short[row] = dot(factors.scaled[row], by_shared)
-        _substitute(factors.cholesky, by_short)
-        for row in range(n_rows):
-            add_multiple(by_shared, -by_short[row], factors.scaled[row])
-    else:
-        _substitute(factors.cholesky, by_shared)
-    for i in range(n_shared):
-        solution = factors.root_give[i] * by_shared[i]
-        x[model.shared[i]] = solution
-        for row in range(n_rows):
-            by_row[row] += factors.reduced[row] * model.jacobian[i, row] * solution
+    give, force = factors.give, factors.by_row  # the force with which each row pushes back
+    clear(force)
     for i in range(len(model.local)):
         index = model.local[i]
-        pushed_back = model.local_slope[i] * by_row[model.local_row[i]]
-        x[index] = factors.give[index] * (x[index] - pushed_back)
+        force[model.local_row[i]] += model.local_slope[i] * give[index] * x[index]
+    if n_rows < n_shared:
+        _solve_for_rows(model, factors, x)
+    else:
+        _solve_for_parameters(model, factors, x)
+    for i in range(len(model.local)):
+        index = model.local[i]
+        x[index] = give[index] * (x[index] - model.local_slope[i] * force[model.local_row[i]])
 
 
 @inner
-def _gram(vectors: Floats, out: Floats) -> None:
+def _solve_for_rows(model: Expansion, factors: Factors, x: LaneArray) -> None:
+    """By Woodbury's identity."""
+    give, force = factors.give, factors.by_row
+    for i in range(len(model.shared)):
+        add_multiple(force, give[model.shared[i]] * x[model.shared[i]], model.jacobian[i])
+    _substitute(factors, force)
+    for i in range(len(model.shared)):
+        index = model.shared[i]
+        x[index] = give[index] * (x[index] - dot(model.jacobian[i], force))
+
+
+@inner
+def _solve_for_parameters(model: Expansion, factors: Factors, x: LaneArray) -> None:
+    force, solution = factors.by_row, factors.by_shared
+    for i in range(len(model.shared)):
+        total = x[model.shared[i]]
+        for row in range(len(force)):
+            total -= model.jacobian[i, row] * (factors.reduced[row] * force[row])
+        solution[i] = total
+    _substitute(factors, solution)
+    for i in range(len(model.shared)):
+        x[model.shared[i]] = solution[i]
+        add_multiple(force, solution[i], model.jacobian[i])
+    for row in range(len(force)):
+        force[row] *= factors.reduced[row]
+
+
+@inner
+def _gram(vectors: LaneArray, weights: LaneArray, out: LaneArray) -> None:
+    """The lower triangle of the weighted products, two rows by two columns at a time."""
     size, length = vectors.shape
     for i in range(size):
-        fill(out[i], 0.0)
+        clear(out[i])
     for begin in range(0, length, _TILE):
-        for i in range(size):
-            tile = vectors[i][begin : begin + _TILE]
-            for j in range(i + 1):
-                out[i, j] += dot(tile, vectors[j][begin : begin + _TILE])
+        tile = vectors[:, begin : begin + _TILE]
+        for top in range(0, size, 2):
+            for left in range(0, top + 1, 2):
+                _add_block(tile, weights[begin:], top, left, out)
 
 
 @inner
-def _cholesky_of_one_plus(matrix: Floats) -> None:
-    """In place in the lower triangle, with the diagonal inverted."""
-    for i in range(len(matrix)):
-        row = matrix[i]
-        for j in range(i):
-            row[j] = (row[j] - dot(row[:j], matrix[j])) * matrix[j, j]
-        row[i] = 1 / math.sqrt(1 + max(row[i] - dot(row[:i], row), 0.0))
+def _add_block(tile: LaneArray, weights: LaneArray, top: int, left: int, out: LaneArray) -> None:
+    bottom, right = min(top + 1, len(out) - 1), min(left + 1, len(out) - 1)
+    top_left, top_right = out[top, left], out[top, right]
+    bottom_left, bottom_right = out[bottom, left], out[bottom, right]
+    for k in range(tile.shape[1]):
+        upper, lower = weights[k] * tile[top, k], weights[k] * tile[bottom, k]
+        top_left += upper * tile[left, k]
+        top_right += upper * tile[right, k]
+        bottom_left += lower * tile[left, k]
+        bottom_right += lower * tile[right, k]
+    out[top, left], out[top, right] = top_left, top_right
+    out[bottom, left], out[bottom, right] = bottom_left, bottom_right
 
 
 @inner
-def _substitute(cholesky: Floats, x: Floats) -> None:
+def _decompose(factors: Factors) -> None:
+    """From the Gram matrix to the Cholesky factor, in place."""
+    matrix, root = factors.cholesky, factors.root
+    for j in range(len(matrix)):
+        known = matrix[j][:j]
+        excess = root[j] * root[j] * matrix[j, j] - dot(known, known)
+        matrix[j, j] = inverse = 1 / sqrt(1 + maximum(excess, 0.0))
+        for i in range(j + 1, len(matrix)):
+            matrix[i, j] = (root[i] * root[j] * matrix[i, j] - dot(known, matrix[i])) * inverse
+
+
+@inner
+def _substitute(factors: Factors, x: LaneArray) -> None:
+    """Replace `x` by root (1 + root G root)⁻¹ root x."""
+    cholesky, root = factors.cholesky, factors.root
     for i in range(len(x)):
-        x[i] = (x[i] - dot(x[:i], cholesky[i])) * cholesky[i, i]
+        x[i] = (root[i] * x[i] - dot(x[:i], cholesky[i])) * cholesky[i, i]
     for i in range(len(x) - 1, -1, -1):
-        x[i] *= cholesky[i, i]
-        add_multiple(x[:i], -x[i], cholesky[i])
+        solution = x[i] * cholesky[i, i]
+        add_multiple(x[:i], -solution, cholesky[i])
+        x[i] = root[i] * solution

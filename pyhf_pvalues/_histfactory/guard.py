@@ -13,91 +13,109 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._compiling.decorators import inner
-from pyhf_pvalues._fitting.newton import add_multiple, fill
-from pyhf_pvalues._histfactory.interpolation import histosys_shapes
-from pyhf_pvalues._histfactory.kernel import Rates, norm_polynomial
+from pyhf_pvalues._compiling.decorators import compiled, inner
+from pyhf_pvalues._compiling.lanes import LANES, LaneArray, Lanes, allocate, minimum, spread, where
+from pyhf_pvalues._compiling.reference import by_reference
+from pyhf_pvalues._compiling.vectors import exp
+from pyhf_pvalues._histfactory.interpolation import even_shape, odd_shape, polynomial, split
+from pyhf_pvalues._histfactory.kernel import Rates, evaluate, pull_back
+from pyhf_pvalues._histfactory.objective import Objective, load, unload
 from pyhf_pvalues._histfactory.tables import Tables
+from pyhf_pvalues._model.poisson import poisson_derivatives
 
-_GRID = np.array([0.15, 0.4, 0.65, 0.9, 1.2, 1.6, 2.2, 3.0])
-GRID = np.concatenate([-_GRID[::-1], _GRID])
+_RIGHT = np.array([0.15, 0.4, 0.65, 0.9, 1.2, 1.6, 2.2, 3.0])
+_GRID = np.concatenate([-_RIGHT[::-1], _RIGHT])
 _MARGIN = 0.15  # for the grid's coarseness, and for products of modifiers
 
 
 class Guard(NamedTuple):
-    odd: Floats
-    """The shapes of a histosys on the grid."""
-    even: Floats
     norms: Floats
     """Each normsys entry on the grid."""
-    profile: Floats
+    profile: LaneArray
     """L on the grid."""
-    suggestions: Floats
+    suggestions: LaneArray
     """By systematic: the value to try, or NaN."""
 
 
-def norms_on_grid(tables: Tables) -> Floats:
+def allocate_guard(tables: Tables) -> Guard:
     norms = tables.norms
-    logs = np.where(GRID >= 0, norms.log_high[:, None], norms.log_low[:, None])
-    smooth = 1 + norms.polynomial.T @ GRID ** np.arange(1, 7)[:, None]
-    return np.where(np.abs(GRID) < norms.smooth_within, smooth, np.exp(np.abs(GRID) * logs))
+    logs = np.where(_GRID >= 0, norms.log_high[:, None], norms.log_low[:, None])
+    smooth = 1 + norms.polynomial @ _GRID ** np.arange(1, 7)[:, None]
+    on_grid = np.where(np.abs(_GRID) < norms.smooth_within, smooth, np.exp(np.abs(_GRID) * logs))
+    return Guard(np.ascontiguousarray(on_grid), *allocate(len(_GRID), tables.n_systematics))
 
 
-def allocate_guard(tables: Tables, norms: Floats) -> Guard:
-    shapes = np.array(
-        [histosys_shapes.py_func(tables.shifts.pieces, alpha) for alpha in GRID]
-    ).T.copy()
-    return Guard(shapes[0], shapes[1], norms, np.zeros(len(GRID)), np.zeros(tables.n_systematics))
-
-
-@inner
-def suggest(
-    tables: Tables,
-    rates: Rates,
-    guard: Guard,
-    slot: int,
-    alpha: float,
-    centre: float,
-    weight: float,
-) -> float:
-    """A value to try instead of α, or NaN. Its constraint is weight × (α − centre)²."""
-    profile = guard.profile
-    here = _rates_part(tables, rates, guard, slot, alpha) + weight * (alpha - centre) ** 2
-    for i in range(len(GRID)):
-        profile[i] += weight * (GRID[i] - centre) ** 2
-    suggestion, depth = math.nan, here + _MARGIN
-    for i in range(len(GRID)):
-        is_valley = profile[i] <= min(profile[max(i - 1, 0)], profile[min(i + 1, len(GRID) - 1)])
-        if is_valley and profile[i] < depth and not _is_beside(i, alpha):
-            suggestion, depth = GRID[i], profile[i]
-    return suggestion
+@compiled
+def suggest_all(
+    objective: Objective, guard: Guard, measured: Floats, points: Floats, out: Floats
+) -> None:
+    """For each toy at its minimum and each systematic: a value to try instead, or NaN."""
+    objective, guard = by_reference(objective), by_reference(guard)
+    tables, rates = objective.tables, objective.rates
+    for first in range(0, len(points), LANES):
+        load(points[first:], objective.point)
+        load(measured[first:], objective.measured)
+        evaluate(tables, objective.point, rates)
+        for row in range(len(rates.by_bin)):
+            rate, count = rates.by_bin[row], objective.measured[row]
+            rates.slope[row] = poisson_derivatives(rate, count, count > 0)[0]
+        pull_back(tables, rates)
+        for slot in range(tables.n_systematics):
+            guard.suggestions[slot] = _suggest(objective, guard, slot)
+        unload(guard.suggestions, out[first:])
 
 
 @inner
-def _is_beside(i: int, alpha: float) -> bool:
-    """Whether no grid point lies between the i-th and α."""
-    return bool((i == 0 or GRID[i - 1] < alpha) and (i == len(GRID) - 1 or alpha < GRID[i + 1]))
+def _suggest(objective: Objective, guard: Guard, slot: int) -> Lanes:
+    tables, rates, profile = objective.tables, objective.rates, guard.profile
+    alpha = objective.point[tables.shared[slot]]
+    here = _set_shifts(tables, rates, slot, alpha, profile)
+    here += _add_norms(tables, rates, slot, alpha, guard)
+    term = objective.constraints.of_parameter[tables.shared[slot]]
+    if term >= 0:
+        centre, weight = objective.measured[len(rates.by_bin) + term], objective.constraints.weight[term]
+        here += weight * (alpha - centre) * (alpha - centre)
+        for i in range(len(_GRID)):
+            profile[i] += weight * (_GRID[i] - centre) * (_GRID[i] - centre)
+    return _other_valley(profile, alpha, here + _MARGIN)
 
 
 @inner
-def _rates_part(tables: Tables, rates: Rates, guard: Guard, slot: int, alpha: float) -> float:
-    """Set the profile to the slopes times the rates, and return the same at α."""
-    shifts, norms = tables.shifts, tables.norms
+def _other_valley(profile: LaneArray, alpha: Lanes, depth: Lanes) -> Lanes:
+    """The deepest valley below `depth` with a grid point between it and α, or NaN."""
+    valley, last = math.nan, len(_GRID) - 1
+    for i in range(len(_GRID)):
+        is_valley = profile[i] <= minimum(profile[max(i - 1, 0)], profile[min(i + 1, last)])
+        left, right = _GRID[i - 1] if i else -math.inf, _GRID[i + 1] if i < last else math.inf
+        is_better = is_valley & (profile[i] < depth) & ((alpha <= left) | (alpha >= right))
+        valley, depth = where(is_better, _GRID[i], valley), where(is_better, profile[i], depth)
+    return valley
+
+
+@inner
+def _set_shifts(tables: Tables, rates: Rates, slot: int, alpha: Lanes, profile: LaneArray) -> Lanes:
+    """Set the profile to the slopes times the shifts, and return the same at α."""
+    shifts, shapes = tables.shifts, tables.shifts.shapes
     odd_pull = even_pull = 0.0
     for entry in range(shifts.first[slot], shifts.first[slot + 1]):
         odd_pull += rates.cell_pull[shifts.cell[entry]] * shifts.odd[entry]
         even_pull += rates.cell_pull[shifts.cell[entry]] * shifts.even[entry]
-    fill(guard.profile, 0.0)
-    add_multiple(guard.profile, odd_pull, guard.odd)
-    add_multiple(guard.profile, even_pull, guard.even)
-    odd, even, _, _, _ = histosys_shapes(shifts.pieces, alpha)
-    here = odd_pull * odd + even_pull * even
+    for i in range(len(_GRID)):
+        odd, even = odd_shape(shapes, spread(_GRID[i]))[0], even_shape(shapes, spread(_GRID[i]))[0]
+        profile[i] = odd_pull * odd + even_pull * even
+    return odd_pull * odd_shape(shapes, alpha)[0] + even_pull * even_shape(shapes, alpha)[0]
+
+
+@inner
+def _add_norms(tables: Tables, rates: Rates, slot: int, alpha: Lanes, guard: Guard) -> Lanes:
+    """Add the slopes times the scaled rates to the profile, and return the same at α."""
+    norms, here = tables.norms, 0.0
+    inside, above, below = split(alpha, norms.smooth_within)
     for entry in range(norms.first[slot], norms.first[slot + 1]):
-        if abs(alpha) < norms.smooth_within:
-            norm = norm_polynomial(norms, entry, alpha)[0]
-        else:
-            norm = math.exp(abs(alpha) * (norms.log_high if alpha >= 0 else norms.log_low)[entry])
+        norm = 1 + polynomial(norms.polynomial[entry], inside)[0]
+        norm *= exp(above * norms.log_high[entry] + below * norms.log_low[entry])
         pull = rates.sample_pull[norms.sample[entry]]
         here += pull
-        add_multiple(guard.profile, pull / norm, guard.norms[entry])
+        for i in range(len(_GRID)):
+            guard.profile[i] += pull / norm * guard.norms[entry, i]
     return here

@@ -1,38 +1,48 @@
 """pyhf's interpolation codes, as polynomials that the kernel evaluates."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pyhf
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._compiling.decorators import inner
+from pyhf_pvalues._compiling.lanes import Lanes, maximum, minimum, where
 
 _POWERS = np.arange(1, 7)
+_EVEN_INSIDE = {
+    "code0": [1, 0, 0, 0, 0, 0],
+    "code2": [0, 1, 0, 0, 0, 0],
+    "code4p": [0, 15 / 8, 0, -10 / 8, 0, 3 / 8],
+}
 
 
-def histosys_pieces(code: str) -> Floats:
-    """The coefficients of two shapes in α, by piece of α (cut at −1, 0, 1), shape and power.
+class Shapes(NamedTuple):
+    """A histosys adds odd(α) (hi − lo) / 2 + even(α) ((hi + lo) / 2 − nominal)."""
 
-    A histosys adds odd(α) (hi − lo) / 2 + even(α) ((hi + lo) / 2 − nominal).
-    """
-    pieces = np.zeros((4, 2, 7))
-    pieces[:, 0, 1], pieces[:, 1, 1] = 1, (-1, -1, 1, 1)
-    if code == "code4p":
-        pieces[1:3, 1] = np.array([0, 0, 15, 0, -10, 0, 3]) / 8
-    elif code == "code2":
-        pieces[1:3, 1] = [0, 0, 1, 0, 0, 0, 0]
+    inside: Floats
+    """For |α| ≤ 1, the coefficients of |α| to |α|⁶ in even. There, odd is α."""
+    odd_lines: Floats
+    """Below −1 and above 1: the intercept and the slope."""
+    even_lines: Floats
+
+
+def histosys_shapes(code: str) -> Shapes:
+    odd, even = np.array([[0.0, 1], [0, 1]]), np.array([[0.0, -1], [0, 1]])
+    if code == "code2":
         # The lines outside do not join the parabola in pyhf 0.7, so read them off pyhf itself.
         shapes = pyhf.interpolators.code2([[[[-1.0, 1.0], [0.0, 0.0], [1.0, 1.0]]]])
-        for piece, alphas in ((0, [-3.0, -2.0]), (3, [2.0, 3.0])):
-            near, far = np.asarray(shapes(pyhf.tensorlib.astensor([alphas])), dtype=float)[0, 0]
-            pieces[piece, :, 0], pieces[piece, :, 1] = near - alphas[0] * (far - near), far - near
-    return pieces
+        for side, alphas in enumerate([[-3.0, -2.0], [2.0, 3.0]]):
+            first, next_ = np.asarray(shapes(pyhf.tensorlib.astensor([alphas])), dtype=float)[0, 0]
+            odd[side], even[side] = np.transpose([first - alphas[0] * (next_ - first), next_ - first])
+    return Shapes(np.array(_EVEN_INSIDE[code], dtype=float), odd, even)
 
 
 def breakpoints(histosys_code: str, normsys_code: str) -> Floats:
-    """The values of α at which a prediction has a kink or a jump, between two infinities."""
+    """The values of α at which a prediction has a kink or a jump."""
     kinks = [0.0] * (histosys_code == "code0" or normsys_code == "code1")
     jumps = [-1.0, 1.0] * (histosys_code == "code2")
-    return np.array(sorted([-np.inf, *kinks, *jumps, np.inf]))
+    return np.array(sorted([*kinks, *jumps]))
 
 
 def normsys_polynomials(log_high: Floats, log_low: Floats) -> Floats:
@@ -42,17 +52,47 @@ def normsys_polynomials(log_high: Floats, log_low: Floats) -> Floats:
     high, low = np.exp(log_high), np.exp(log_low)
     targets = [high - 1, high * log_high, high * log_high**2]
     targets += [low - 1, -low * log_low, low * log_low**2]
-    return np.ascontiguousarray(np.linalg.solve(np.vstack([at_one, at_minus_one]), targets), float)
+    solution = np.linalg.solve(np.vstack([at_one, at_minus_one]), targets)
+    return np.ascontiguousarray(solution.T, float)
 
 
 @inner
-def histosys_shapes(pieces: Floats, alpha: float) -> tuple[float, float, float, float, float]:
-    """odd and even at α, their slopes, and the curvature of even; odd has none."""
-    piece = int(alpha >= -1) + int(alpha >= 0) + int(alpha > 1)
-    even = slope = half_curvature = 0.0
-    for power in range(6, -1, -1):
-        half_curvature = half_curvature * alpha + slope
-        slope = slope * alpha + even
-        even = even * alpha + pieces[piece, 1, power]
-    odd_slope = pieces[piece, 0, 1]
-    return pieces[piece, 0, 0] + odd_slope * alpha, even, odd_slope, slope, 2 * half_curvature
+def polynomial(coefficients: Floats, x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """The value, slope and curvature of a sum of the powers x to x⁶."""
+    half_curvature = slope = coefficients[5]
+    value = coefficients[5] * x + coefficients[4]
+    for power in range(3, -1, -1):
+        slope = slope * x + value
+        value = value * x + coefficients[power]
+        half_curvature = half_curvature * x + slope
+    return value * x, slope * x + value, 2 * half_curvature
+
+
+@inner
+def odd_shape(shapes: Shapes, alpha: Lanes) -> tuple[Lanes, Lanes]:
+    """Its value and slope."""
+    value, slope = _line(shapes.odd_lines, alpha)
+    return where(abs(alpha) > 1, value, alpha), where(abs(alpha) > 1, slope, 1.0)
+
+
+@inner
+def even_shape(shapes: Shapes, alpha: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Its value, slope and curvature."""
+    is_outside = abs(alpha) > 1
+    far_value, far_slope = _line(shapes.even_lines, alpha)
+    value, slope, curvature = polynomial(shapes.inside, abs(alpha))
+    slope = where(is_outside, far_slope, where(alpha < 0, -slope, slope))
+    return where(is_outside, far_value, value), slope, where(is_outside, 0.0, curvature)
+
+
+@inner
+def split(alpha: Lanes, smooth_within: float) -> tuple[Lanes, Lanes, Lanes]:
+    """A norm is (1 + polynomial(inside)) × highᵃᵇᵒᵛᵉ × lowᵇᵉˡᵒʷ. Two of the three are 0."""
+    inside = where(abs(alpha) < smooth_within, alpha, 0.0)
+    return inside, maximum(alpha - inside, 0.0), -minimum(alpha - inside, 0.0)
+
+
+@inner
+def _line(lines: Floats, alpha: Lanes) -> tuple[Lanes, Lanes]:
+    slope = where(alpha < 0, lines[0, 1], lines[1, 1])
+    return where(alpha < 0, lines[0, 0], lines[1, 0]) + slope * alpha, slope

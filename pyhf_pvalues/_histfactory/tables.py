@@ -12,8 +12,9 @@ import numpy as np
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._histfactory.internals import Settings
 from pyhf_pvalues._histfactory.interpolation import (
+    Shapes,
     breakpoints,
-    histosys_pieces,
+    histosys_shapes,
     normsys_polynomials,
 )
 
@@ -37,7 +38,7 @@ class Shifts(NamedTuple):
     cell: Integers
     odd: Floats
     even: Floats
-    pieces: Floats
+    shapes: Shapes
 
 
 class Norms(NamedTuple):
@@ -47,6 +48,7 @@ class Norms(NamedTuple):
     log_high: Floats
     log_low: Floats
     polynomial: Floats
+    """By entry and power."""
     smooth_within: float
     """The polynomial holds for |α| below this; the exponentials, elsewhere."""
 
@@ -74,7 +76,8 @@ class Tables(NamedTuple):
 
 def tabulate(pdf: Any, settings: Settings) -> Tables:
     config = pdf.config
-    nominal, bins, first = [np.empty(0)], [np.empty(0)], [0]
+    nominal, first = [np.empty(0)], [0]
+    bins: list[Any] = [np.empty(0)]
     shifts, norms, factors = [np.empty((4, 0))], [np.empty((4, 0))], [np.empty((2, 0))]
     for channel_bins, sample, offsets in _samples(pdf):
         data, modifiers = np.array(sample["data"], dtype=float), _last_of_each(sample["modifiers"])
@@ -102,7 +105,7 @@ def tabulate(pdf: Any, settings: Settings) -> Tables:
         first.append(first[-1] + len(live))
     cell_bin = _indices(np.concatenate(bins))
     n_empty = len(config.samples) - np.bincount(cell_bin, minlength=config.nmaindata)
-    pedestal = n_empty * max(settings.clip_sample, 0.0)
+    pedestal = n_empty.astype(float) * max(settings.clip_sample, 0.0)
     clips = settings.clip_sample, settings.clip_bin
     layout = Cells(np.concatenate(nominal), cell_bin, _indices(first), pedestal, *clips)
     return _arrange(
@@ -136,7 +139,7 @@ def _arrange(
             _indices(shifts[1]),
             shifts[2].copy(),
             shifts[3].copy(),
-            histosys_pieces(settings.histosys_code),
+            histosys_shapes(settings.histosys_code),
         ),
         Norms(
             _firsts(norms[0], systematics),

@@ -1,7 +1,8 @@
 """A workspace as a theory: the rate of each bin, then each constraint's prediction."""
 
+import threading
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,12 +10,18 @@ import numpy as np
 import pyhf
 
 from pyhf_pvalues._arrays import Floats, Integers
-from pyhf_pvalues._fitting import descent
+from pyhf_pvalues._compiling.lanes import LANES
 from pyhf_pvalues._fitting.fitter import CompiledTheory
 from pyhf_pvalues._fitting.lockstep import Landscape, Minima
-from pyhf_pvalues._fitting.newton import allocate_factors
-from pyhf_pvalues._histfactory import guard, kernel
-from pyhf_pvalues._histfactory.fit import Bench, Constraints, fit_all
+from pyhf_pvalues._histfactory.fit import Bench, allocate_bench
+from pyhf_pvalues._histfactory.guard import Guard, allocate_guard
+from pyhf_pvalues._histfactory.objective import (
+    Constraints,
+    allocate_objective,
+    differentiate_rates,
+    predict_all,
+)
+from pyhf_pvalues._histfactory.valleys import Explorer
 from pyhf_pvalues._histfactory.tables import Tables
 from pyhf_pvalues._model.inputs import Constraint, GaussianConstraint
 from pyhf_pvalues._model.theory import Theory, forward_differences
@@ -40,9 +47,12 @@ class PyhfTheory(Theory):
         return 2e-3 * len(self.names)
 
     def predict(self, points: Floats, *, strict: bool = False) -> Floats:
+        with np.errstate(all="ignore"):
+            rows = [self.source.expected_actualdata(pyhf.tensorlib.astensor(row)) for row in points]
+        rates = np.array([pyhf.tensorlib.tolist(row) for row in rows], dtype=float)
         constraints = self._constraints
         auxiliary = points[:, constraints.parameter] * constraints.factor
-        return np.hstack([self._rates(points), auxiliary])
+        return np.hstack([rates.reshape(len(points), self.source.config.nmaindata), auxiliary])
 
     def jacobian(
         self, points: Floats, predicted: Floats, columns: Integers, steps: Floats
@@ -59,11 +69,6 @@ class PyhfTheory(Theory):
     def without_constraints(self, names: Collection[str]) -> Self:
         return replace(self, terms=[term for term in self.terms if term.name not in names])
 
-    def _rates(self, points: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            rows = [self.source.expected_actualdata(pyhf.tensorlib.astensor(row)) for row in points]
-        return np.array([pyhf.tensorlib.tolist(row) for row in rows], dtype=float)
-
     @cached_property
     def _constraints(self) -> Constraints:
         index = {name: i for i, name in enumerate(self.names)}
@@ -77,11 +82,21 @@ class PyhfTheory(Theory):
         )
 
 
+class _Scratch(threading.local):
+    """The arrays that compiled code works in. Each thread has its own, and a copy has none."""
+
+    arrays: tuple[Bench, Guard] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Scratch, ()
+
+
 @dataclass(frozen=True, eq=False)
 class KernelTheory(PyhfTheory, CompiledTheory):
     """Rates, derivatives and fits from the compiled kernel."""
 
     source: Tables
+    _scratch: _Scratch = field(default_factory=_Scratch, init=False, repr=False)
 
     notes = ()  # type: ignore[assignment]
 
@@ -92,50 +107,37 @@ class KernelTheory(PyhfTheory, CompiledTheory):
         entries = len(tables.shifts.cell) + 2 * len(tables.norms.sample) + 8 * len(tables.cells.bin)
         return 2e-6 + 5e-8 * entries + 2e-9 * short**2 * long
 
+    def predict(self, points: Floats, *, strict: bool = False) -> Floats:
+        objective = self._arrays[0].objective
+        out = np.empty((len(points), len(objective.measured)))
+        predict_all(objective, np.require(points, float, "CAW"), out)
+        return out
+
     def jacobian(
         self, points: Floats, predicted: Floats, columns: Integers, steps: Floats
     ) -> Floats:
-        tables, constraints = self.source, self._constraints
-        rates, n_bins = kernel.allocate_rates(tables), len(tables.cells.pedestal)
-        model = kernel.allocate_expansion(tables, len(self.names))
+        tables, constraints, bench = self.source, self._constraints, self._arrays[0]
+        n_bins, model = len(tables.cells.pedestal), bench.model
         out = np.zeros((len(points), len(self.names), predicted.shape[1]))
         out[:, constraints.parameter, n_bins + np.arange(len(self.terms))] = constraints.factor
-        for matrix, point in zip(out, np.array(points, order="C"), strict=True):
-            kernel.differentiate_at(tables, point, rates, model)
-            matrix[tables.shared, :n_bins] = model.jacobian
-            matrix[tables.local, tables.local_bin] = model.local_slope
+        for first in range(0, len(points), LANES):
+            group, size = out[first : first + LANES], min(LANES, len(points) - first)
+            bench.objective.point["lane"][:, :size] = points[first : first + LANES].T
+            differentiate_rates(bench.objective, model)
+            group[:, tables.shared, :n_bins] = np.moveaxis(model.jacobian["lane"], -1, 0)[:size]
+            group[:, tables.local, tables.local_bin] = model.local_slope["lane"].T[:size]
         return out[:, columns]
 
     def descend(
         self, landscape: Landscape, measured: Floats, starts: Floats, tolerance: float
     ) -> Minima:
-        tables, n_parameters = self.source, len(self.names)
-        factors = allocate_factors(n_parameters, len(tables.shared), len(tables.cells.pedestal))
-        bench = Bench(
-            tables,
-            self._constraints,
-            landscape.lower,
-            landscape.upper,
-            descent.pose(landscape.lower, landscape.upper, landscape.scale, tolerance, factors),
-            descent.Descent._make(lane[0] for lane in descent.allocate_descents(1, n_parameters)),
-            kernel.allocate_rates(tables),
-            kernel.allocate_expansion(tables, n_parameters),
-            guard.allocate_guard(tables, self._norms_on_grid),
-            np.zeros(n_parameters),
-        )
-        starts = np.clip(starts, landscape.lower, landscape.upper, order="C")
-        out = Minima(
-            np.empty_like(starts), starts, np.empty(len(starts)), np.empty(len(starts), bool)
-        )
-        fit_all(bench, np.array(measured, order="C"), starts, out)
-        return out._replace(predicted=self.predict(out.points))
+        explorer = Explorer(*self._arrays, landscape, float(tolerance))
+        ends = explorer.best_minima(np.require(measured, float, "CAW"), starts)
+        return Minima(ends.points, self.predict(ends.points), ends.deviance, ends.converged)
 
-    def _rates(self, points: Floats) -> Floats:
-        out = np.empty((len(points), len(self.source.cells.pedestal)))
-        rates = kernel.allocate_rates(self.source)
-        kernel.evaluate_all(self.source, np.array(points, order="C"), rates, out)
-        return out
-
-    @cached_property
-    def _norms_on_grid(self) -> Floats:
-        return np.ascontiguousarray(guard.norms_on_grid(self.source))
+    @property
+    def _arrays(self) -> tuple[Bench, Guard]:
+        if self._scratch.arrays is None:
+            bench = allocate_bench(allocate_objective(self.source, self._constraints))
+            self._scratch.arrays = bench, allocate_guard(self.source)
+        return self._scratch.arrays

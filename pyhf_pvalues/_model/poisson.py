@@ -1,37 +1,41 @@
-"""The Poisson term of D as fits see it, compiled."""
+"""The Poisson term of D as fits see it, compiled for floats and for `Lanes`."""
 
 import math
 
 from pyhf_pvalues._arrays import Floats, Mask
 from pyhf_pvalues._compiling.decorators import compiled, inner
+from pyhf_pvalues._compiling.lanes import Flags, Lanes, log, minimum, where
 
 # With no event, D = 2 × rate would reward a negative rate. A stiff wall stands there instead.
 WALL_CURVATURE = 2e6
 
-
-@inner
-def poisson_deviance(rate: float, count: float) -> float:
-    if count == 0:
-        return 2 * rate + 0.5 * WALL_CURVATURE * min(rate, 0.0) ** 2
-    if not rate > 0:
-        return math.inf
-    excess = (rate - count) / count
-    if abs(excess) < 0.01:  # keeps the digits of large counts
-        return 2 * count * (excess - math.log1p(excess))
-    return 2 * count * (excess - math.log(rate / count))
+_SERIES = tuple((-1) ** power / power for power in range(9, 1, -1))  # (x − ln(1 + x)) / x²
 
 
 @inner
-def poisson_derivatives(rate: float, count: float, far: bool) -> tuple[float, float, float]:
+def poisson_deviance(rate: Lanes, count: Lanes) -> Lanes:
+    is_regular = (count > 0) & (rate > 0)
+    excess, series = (rate - count) / count, 0.0
+    for coefficient in _SERIES:  # keeps the digits of large counts
+        series = series * excess + coefficient
+    direct = excess - log(where(is_regular, rate / count, 1.0))
+    regular = 2 * count * where(abs(excess) < 0.01, series * excess * excess, direct)
+    depth = minimum(rate, 0.0)
+    empty = 2 * rate + 0.5 * WALL_CURVATURE * depth * depth
+    return where(is_regular, regular, where(count == 0, empty, math.inf))
+
+
+@inner
+def poisson_derivatives(rate: Lanes, count: Lanes, far: Flags) -> tuple[Lanes, Lanes, Lanes]:
     """The slope and curvature in the rate, and how far the rate can fall before it meets a wall.
 
     `far` from the minimum, the expected curvature gives better steps than the actual one.
     """
-    if count > 0:
-        return 2 * (1 - count / rate), 2 / rate if far else 2 * count / rate**2, math.inf
-    if rate < 0:
-        return 2 + WALL_CURVATURE * rate, WALL_CURVATURE, math.inf
-    return 2.0, 0.0, rate
+    has_events, inverse = count > 0, 1 / rate
+    wall = where(rate < 0, WALL_CURVATURE, 0.0)
+    slope = where(has_events, 2 * (rate - count) * inverse, 2 + wall * rate)
+    curvature = where(has_events, 2 * inverse * where(far, 1.0, count * inverse), wall)
+    return slope, curvature, where(has_events | (rate < 0), math.inf, rate)
 
 
 @compiled

@@ -1,0 +1,143 @@
+"""One step of a fit: a walk down the quadratic model of D, which turns at each obstacle.
+
+An obstacle is a parameter's bound, or the wall that keeps the rate of an empty bin above 0.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._compiling.decorators import inlined, inner
+from pyhf_pvalues._compiling.lanes import (
+    Flags,
+    LaneArray,
+    Lanes,
+    allocate,
+    any_lane,
+    maximum,
+    spread,
+    where,
+)
+from pyhf_pvalues._compiling.vectors import assign, clear, clip, dot
+from pyhf_pvalues._fitting.newton import Expansion, Factors, allocate_factors, factorise
+from pyhf_pvalues._fitting.secants import MEMORY, Secants, solve_corrected
+from pyhf_pvalues._model.poisson import WALL_CURVATURE
+
+LEAST_DAMPING = 1e-12
+
+
+class Place(NamedTuple):
+    """A point within its bounds."""
+
+    point: LaneArray
+    lower: LaneArray
+    upper: LaneArray
+
+
+class Walk(NamedTuple):
+    """What the steps of all fits share."""
+
+    scale: Floats
+    """By parameter: a change that raises D by about 1, to damp steps by. The driver sets it."""
+    factors: Factors
+    end: LaneArray
+    pull: LaneArray
+    """The model's gradient at `end`."""
+    direction: LaneArray
+    """Uphill."""
+    by_age: LaneArray
+
+
+def allocate_walk(model: Expansion) -> Walk:
+    size = len(model.gradient)
+    return Walk(np.ones(size), allocate_factors(model), *allocate(size, size, size, (2, MEMORY)))
+
+
+@inner
+def release(walk: Walk, place: Place, model: Expansion, damping: Lanes) -> None:
+    """Pin the parameters that press against a bound, and give the others their damped diagonal."""
+    give = walk.factors.give
+    for i in range(len(give)):
+        give[i] = model.diagonal[i] + damping * (2 / walk.scale[i] ** 2)
+    # The diagonal must not vanish beside Jᵀ W J, or the solution loses all its digits.
+    for i in range(len(model.shared)):
+        is_flat, steepness = model.diagonal[model.shared[i]] == 0, 0.0
+        for row in range(len(model.curvature) if any_lane(is_flat) else 0):
+            steepness += model.curvature[row] * model.jacobian[i, row] * model.jacobian[i, row]
+        give[model.shared[i]] += where(is_flat, LEAST_DAMPING * steepness, 0.0)
+    for i in range(len(model.local)):
+        slope = model.local_slope[i]
+        give[model.local[i]] += LEAST_DAMPING * model.curvature[model.local_row[i]] * slope * slope
+    for i in range(len(give)):
+        bound = where(model.gradient[i] > 0, place.lower[i], place.upper[i])
+        give[i] = where(place.point[i] == bound, 0.0, 1 / give[i])
+
+
+@inlined
+def plan(walk: Walk, place: Place, model: Expansion, secants: Secants, walking: Flags) -> Lanes:
+    """Set `walk.end` in the lanes that are `walking`. Returns the gain that the model promises."""
+    assign(walk.end, place.point)
+    assign(walk.pull, model.gradient)
+    promise = 0.0
+    for _ in range(len(walk.end) + len(model.headroom) + 1):
+        factorise(model, walk.factors)
+        assign(walk.direction, walk.pull)
+        solve_corrected(secants, model, walk.factors, walk.direction, walk.by_age)
+        fraction, bounded = _first_bound(walk, place)
+        fraction, walled = _first_wall(walk, model, fraction)
+        gain = dot(walk.pull, walk.direction) * fraction * (1 - 0.5 * fraction)
+        promise += where(walking, gain, 0.0)
+        _advance(walk, place, walking, fraction, where(walled < 0, bounded, -1.0))
+        walking &= (bounded >= 0) | (walled >= 0)
+        if not any_lane(walking):
+            break
+    return promise
+
+
+@inner
+def _first_bound(walk: Walk, place: Place) -> tuple[Lanes, Lanes]:
+    """The fraction of the full step that stays within bounds, and the parameter at fault or −1."""
+    fraction, first = spread(1.0), spread(-1.0)
+    for i in range(len(walk.end)):
+        end, step = walk.end[i], walk.direction[i]
+        room = where(step < 0, place.upper[i] - end, end - place.lower[i])
+        if any_lane(abs(step) > room):
+            hits = fraction * abs(step) > room
+            fraction, first = where(hits, room / abs(step), fraction), where(hits, i, first)
+    return fraction, first
+
+
+@inner
+def _first_wall(walk: Walk, model: Expansion, fraction: Lanes) -> tuple[Lanes, Lanes]:
+    """Shorten the step to the first wall, raise that wall, and use up the others' headroom."""
+    fall, headroom, first = walk.factors.by_row, model.headroom, spread(-1.0)
+    clear(fall)
+    for i in range(len(model.local)):
+        fall[model.local_row[i]] += model.local_slope[i] * walk.direction[model.local[i]]
+    for row in range(len(fall)):
+        if any_lane(headroom[row] < math.inf):
+            total = fall[row]
+            for i in range(len(model.shared)):
+                total += model.jacobian[i, row] * walk.direction[model.shared[i]]
+            fall[row], hits = total, fraction * total > headroom[row]
+            fraction, first = where(hits, headroom[row] / total, fraction), where(hits, row, first)
+    for row in range(len(fall)):
+        left = maximum(headroom[row] - fraction * fall[row], 0.0)
+        headroom[row] = where(first == row, math.inf, left)
+        model.curvature[row] = where(first == row, WALL_CURVATURE, model.curvature[row])
+    return fraction, first
+
+
+@inner
+def _advance(walk: Walk, place: Place, walking: Flags, fraction: Lanes, bounded: Lanes) -> None:
+    """Go a fraction of the way, and pin the `bounded` parameter exactly to its bound."""
+    give = walk.factors.give
+    for i in range(len(give)):
+        lower, upper, step = place.lower[i], place.upper[i], walk.direction[i]
+        moved = clip(walk.end[i] - fraction * step, lower, upper)
+        moved = where(bounded == i, where(step > 0, lower, upper), moved)
+        walk.end[i] = where(walking, moved, walk.end[i])
+        walk.pull[i] *= 1 - fraction
+        give[i] = where(bounded == i, 0.0, give[i])

@@ -1,0 +1,140 @@
+"""D of a workspace and its expansion about a point, compiled."""
+
+from typing import NamedTuple
+
+from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._compiling.decorators import compiled, inlined, inner
+from pyhf_pvalues._compiling.lanes import LANES, Flags, LaneArray, Lanes, allocate, lane_of, maximum, where
+from pyhf_pvalues._compiling.reference import by_reference
+from pyhf_pvalues._compiling.vectors import assign, dot
+from pyhf_pvalues._fitting.newton import Expansion
+from pyhf_pvalues._histfactory.kernel import Rates, allocate_rates, differentiate, evaluate, pull_back
+from pyhf_pvalues._histfactory.tables import Tables
+from pyhf_pvalues._model.poisson import poisson_deviance, poisson_derivatives
+
+
+class Constraints(NamedTuple):
+    """The auxiliary measurements, which follow the bins among the observables."""
+
+    parameter: Integers
+    factor: Floats
+    """A measurement's prediction is this times its parameter."""
+    weight: Floats
+    """1 / σ² for a Gaussian measurement, and 0 for a count."""
+    of_parameter: Integers
+    """The measurement of each parameter, or −1."""
+
+
+class Objective(NamedTuple):
+    """A workspace with one toy in each lane."""
+
+    tables: Tables
+    constraints: Constraints
+    rates: Rates
+    measured: LaneArray
+    point: LaneArray
+    """For callers that have no points of their own in lanes."""
+
+
+def allocate_objective(tables: Tables, constraints: Constraints) -> Objective:
+    sizes = len(tables.cells.pedestal) + len(constraints.parameter), len(constraints.of_parameter)
+    return Objective(tables, constraints, allocate_rates(tables), *allocate(*sizes))
+
+
+@inlined
+def deviance(objective: Objective, point: LaneArray) -> Lanes:
+    evaluate(objective.tables, point, objective.rates)
+    return _sum_terms(objective, point)
+
+
+@inlined
+def expand(objective: Objective, point: LaneArray, far: Flags, model: Expansion) -> None:
+    """Expand D about the point that `deviance` saw last."""
+    rates = objective.rates
+    for row in range(len(rates.by_bin)):
+        rates.slope[row], model.curvature[row], model.headroom[row] = poisson_derivatives(
+            rates.by_bin[row], objective.measured[row], far
+        )
+    pull_back(objective.tables, rates)
+    differentiate(objective.tables, point, rates, model)
+    _chain(rates.slope, model)
+    _add_constraints(objective, point, far, model)
+
+
+@inner
+def _sum_terms(objective: Objective, point: LaneArray) -> Lanes:
+    constraints, rates, total = objective.constraints, objective.rates.by_bin, 0.0
+    for row in range(len(rates)):
+        total += poisson_deviance(rates[row], objective.measured[row])
+    auxiliary = objective.measured[len(rates) :]
+    for term in range(len(auxiliary)):
+        predicted = constraints.factor[term] * point[constraints.parameter[term]]
+        if constraints.weight[term] > 0:
+            residual = predicted - auxiliary[term]
+            total += constraints.weight[term] * residual * residual
+        else:
+            total += poisson_deviance(predicted, auxiliary[term])
+    return total
+
+
+@inner
+def _chain(slope: LaneArray, model: Expansion) -> None:
+    for slot in range(len(model.shared)):
+        model.gradient[model.shared[slot]] = dot(model.jacobian[slot], slope)
+    for slot in range(len(model.local)):
+        model.gradient[model.local[slot]] = model.local_slope[slot] * slope[model.local_row[slot]]
+
+
+@inner
+def _add_constraints(objective: Objective, point: LaneArray, far: Flags, model: Expansion) -> None:
+    constraints, auxiliary = objective.constraints, objective.measured[len(model.curvature) :]
+    for index in range(len(point)):
+        term, slope, curvature = constraints.of_parameter[index], 0.0, 0.0
+        if term >= 0 and constraints.weight[term] > 0:
+            curvature = 2 * constraints.weight[term]
+            slope = curvature * (point[index] - auxiliary[term])
+        elif term >= 0:
+            factor = constraints.factor[term]
+            slope, curvature, _ = poisson_derivatives(factor * point[index], auxiliary[term], far)
+            slope, curvature = factor * slope, factor * factor * curvature
+        model.gradient[index] += slope
+        # The interpolation's own curvature, as far as the model stays convex with it.
+        bent = curvature + where(far, 0.0, model.diagonal[index])
+        model.diagonal[index] = maximum(bent, 0.25 * curvature)
+
+
+@inner
+def load(rows: Floats, lanes: LaneArray) -> None:
+    """Put the first rows into the lanes."""
+    for lane in range(min(LANES, len(rows))):
+        assign(lane_of(lanes, lane), rows[lane])
+
+
+@inner
+def unload(lanes: LaneArray, rows: Floats) -> None:
+    for lane in range(min(LANES, len(rows))):
+        assign(rows[lane], lane_of(lanes, lane))
+
+
+@compiled
+def predict_all(objective: Objective, points: Floats, out: Floats) -> None:
+    """The rates, then the predictions of the auxiliary measurements."""
+    objective = by_reference(objective)
+    constraints, point, predicted = objective.constraints, objective.point, objective.measured
+    n_bins = len(objective.rates.by_bin)
+    for first in range(0, len(points), LANES):
+        load(points[first:], point)
+        evaluate(objective.tables, point, objective.rates)
+        assign(predicted[:n_bins], objective.rates.by_bin)
+        for term in range(len(constraints.parameter)):
+            predicted[n_bins + term] = constraints.factor[term] * point[constraints.parameter[term]]
+        unload(predicted, out[first:])
+
+
+@compiled
+def differentiate_rates(objective: Objective, model: Expansion) -> None:
+    """The Jacobian at `objective.point`."""
+    objective, model = by_reference(objective), by_reference(model)
+    evaluate(objective.tables, objective.point, objective.rates)
+    pull_back(objective.tables, objective.rates)
+    differentiate(objective.tables, objective.point, objective.rates, model)

@@ -1,0 +1,99 @@
+"""From the nearest minimum of each toy to its best: across kinks, and into other valleys."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._fitting.lockstep import Landscape
+from pyhf_pvalues._histfactory.fit import Bench, Ends, Jobs, run
+from pyhf_pvalues._histfactory.guard import Guard, suggest_all
+
+_HAIR = 1e-12  # keeps α to one side of a breakpoint
+_GAIN = 1e-5  # in D, for a minimum to count as a new one
+_MAX_ROUNDS = 12
+_MAX_CROSSINGS = 24
+
+
+@dataclass(frozen=True)
+class Explorer:
+    bench: Bench
+    guard: Guard
+    landscape: Landscape
+    tolerance: float
+
+    def best_minima(self, measured: Floats, starts: Floats) -> Ends:
+        best = self._descend(measured, starts)
+        # A start that is a minimum already came from a guarded fit.
+        rows = np.flatnonzero((best.steps > 1) | (len(self._breakpoints) > 0))
+        for _ in range(_MAX_ROUNDS):
+            if not (len(rows) and len(self._systematics)):
+                break
+            rows = self._try_other_valleys(measured, best, rows)
+        return best
+
+    @property
+    def _systematics(self) -> Integers:
+        tables = self.bench.objective.tables
+        return tables.shared[: tables.n_systematics]
+
+    @property
+    def _breakpoints(self) -> Floats:
+        return self.bench.objective.tables.breakpoints
+
+    def _try_other_valleys(self, measured: Floats, best: Ends, rows: Integers) -> Integers:
+        """Move one systematic at a time, and keep each toy's best. Returns the toys that gained."""
+        values = self._suggestions(measured[rows], best.points[rows])
+        which, slots = np.nonzero(~np.isnan(values))
+        if not len(toys := rows[which]):
+            return toys
+        starts = best.points[toys]
+        starts[np.arange(len(toys)), self._systematics[slots]] = values[which, slots]
+        found = self._descend(measured[toys], starts)
+        ranking = np.argsort(found.deviance, kind="stable")
+        winners = ranking[np.unique(toys[ranking], return_index=True)[1]]
+        winners = winners[found.deviance[winners] < best.deviance[toys[winners]] - _GAIN]
+        best.adopt(toys, found, winners)
+        return toys[winners]
+
+    def _suggestions(self, measured: Floats, points: Floats) -> Floats:
+        alphas = points[:, self._systematics]
+        values = np.empty(alphas.shape)
+        suggest_all(self.bench.objective, self.guard, measured, points, values)
+        for edge in self._breakpoints[self._breakpoints != 0]:  # a jump may lead down
+            beyond = edge + np.copysign(_HAIR, edge - alphas)
+            values = np.where(np.abs(alphas - edge) < 0.5, beyond, values)
+        box = self.landscape.lower[self._systematics], self.landscape.upper[self._systematics]
+        values = np.clip(values, *box)
+        return np.where(values == alphas, np.nan, values)
+
+    def _descend(self, measured: Floats, starts: Floats) -> Ends:
+        """Where an α stops at its kink, go on from the other side."""
+        best = self._descend_smoothly(measured, starts)
+        rows = np.arange(len(starts))
+        free = np.intersect1d(self._systematics, self.landscape.free) if 0 in self._breakpoints else []
+        for _ in range(_MAX_CROSSINGS if len(free) else 0):
+            rows = rows[(np.abs(best.points[rows][:, free]) <= _HAIR).any(axis=1)]
+            if not len(rows):
+                break
+            starts, alphas = best.points[rows], best.points[rows][:, free]
+            across = np.where(alphas < 0, _HAIR, -_HAIR)
+            starts[:, free] = np.where(np.abs(alphas) <= _HAIR, across, alphas)
+            found = self._descend_smoothly(measured[rows], starts)
+            gains = found.deviance < best.deviance[rows] - 0.01 * _GAIN
+            best.adopt(rows, found, gains)
+            rows = rows[gains]
+        return best
+
+    def _descend_smoothly(self, measured: Floats, starts: Floats) -> Ends:
+        """Keep each α between the breakpoints around its start, where D is smooth."""
+        lower, upper = self.landscape.lower[None], self.landscape.upper[None]
+        if len(self._breakpoints):
+            columns, edges = self._systematics, np.array([-np.inf, *self._breakpoints, np.inf])
+            box = lower[:, columns], upper[:, columns]
+            piece = np.searchsorted(self._breakpoints, np.clip(starts[:, columns], *box), "right")
+            lower, upper = (np.repeat(side, len(starts), axis=0) for side in (lower, upper))
+            lower[:, columns] = np.clip(edges[piece] + _HAIR, *box)
+            upper[:, columns] = np.clip(edges[piece + 1] - _HAIR, *box)
+        jobs = Jobs(measured, starts, lower, upper)
+        return run(self.bench, jobs, self.landscape.scale, self.tolerance)

@@ -13,6 +13,7 @@ from pyhf_pvalues._fitting import descent
 from pyhf_pvalues._fitting.descent import STATE, STEPS, Descent
 from pyhf_pvalues._fitting.newton import Expansion, allocate_expansion
 from pyhf_pvalues._fitting.step import Walk, allocate_walk
+from pyhf_pvalues._model.poisson import WALL_CURVATURE
 
 
 class Expansions(NamedTuple):
@@ -50,7 +51,7 @@ class Crowd:
         fits = descent.allocate_descent(len(scale), (n_groups,))
         model = allocate_expansion(n_observables, np.arange(len(scale), dtype=np.uint32), none, none)
         (values,), walk = allocate(n_groups), allocate_walk(model)
-        walk.scale[:] = scale
+        walk.scale[:], model.wall["lane"] = scale, WALL_CURVATURE
         self._groups = _Groups(fits, values, model, walk, float(tolerance))
         _begin(fits, np.ascontiguousarray(starts), *box)
 

@@ -22,7 +22,7 @@ from pyhf_pvalues._compiling.lanes import (
     spread,
     where,
 )
-from pyhf_pvalues._compiling.vectors import clip
+from pyhf_pvalues._compiling.vectors import assign, clip
 from pyhf_pvalues._fitting.newton import Expansion
 from pyhf_pvalues._fitting.secants import MEMORY, Secants, remember
 from pyhf_pvalues._fitting.step import LEAST_DAMPING, Place, Walk, plan, release
@@ -78,11 +78,18 @@ def begin(fit: Descent, lane: int, start: Floats, lower: Floats, upper: Floats) 
     place = fit.place
     for i in range(len(start)):
         lane_of(place.lower, lane)[i], lane_of(place.upper, lane)[i] = lower[i], upper[i]
-        inside = clip(start[i], lower[i], upper[i])
-        lane_of(fit.trial, lane)[i] = lane_of(place.point, lane)[i] = inside
+        lane_of(place.point, lane)[i] = clip(start[i], lower[i], upper[i])
+    resume(fit, lane)
+    lane_of(fit.progress, lane)[STEPS] = 0.0
+
+
+@inner
+def resume(fit: Descent, lane: int) -> None:
+    """Go on from the point reached, after D has changed."""
+    assign(lane_of(fit.trial, lane), lane_of(fit.place.point, lane))
     progress = lane_of(fit.progress, lane)
     progress[STATE], progress[_DAMPING], progress[_FRACTION] = RUNNING, LEAST_DAMPING, 1.0
-    progress[STEPS] = progress[_STALLS] = progress[_SLOPE] = 0.0
+    progress[_STALLS] = progress[_SLOPE] = 0.0
     progress[VALUE] = progress[_PROMISE] = math.inf
 
 
@@ -173,5 +180,5 @@ def _decide(progress: LaneArray, accepted: Flags, tolerance: float) -> None:
 
 @inner
 def _end_stuck(progress: LaneArray, stuck: Flags) -> None:
-    verdict = where(progress[_PROMISE] < _NEGLIGIBLE, CONVERGED, FAILED)
+    verdict = where(progress[_PROMISE] * (1 + progress[_DAMPING]) < _NEGLIGIBLE, CONVERGED, FAILED)
     progress[STATE] = where(stuck, verdict, progress[STATE])

@@ -23,6 +23,8 @@ class Expansion(NamedTuple):
     """W, by row."""
     headroom: LaneArray
     """How far each row can fall before it meets a wall."""
+    wall: LaneArray
+    """One element: a row's curvature beyond its wall."""
     jacobian: LaneArray
     """By shared parameter and row."""
     local_slope: LaneArray
@@ -52,12 +54,10 @@ def allocate_expansion(
     n_rows: int, shared: Integers, local: Integers, local_row: Integers
 ) -> Expansion:
     n_parameters = len(shared) + len(local)
-    gradient, diagonal, curvature, headroom, jacobian, local_slope = allocate(
-        n_parameters, n_parameters, n_rows, n_rows, (len(shared), n_rows), len(local)
-    )
-    return Expansion(
-        gradient, diagonal, curvature, headroom, jacobian, local_slope, shared, local, local_row
-    )
+    gradient, diagonal, curvature, headroom = allocate(n_parameters, n_parameters, n_rows, n_rows)
+    wall, jacobian, local_slope = allocate(1, (len(shared), n_rows), len(local))
+    places = shared, local, local_row
+    return Expansion(gradient, diagonal, curvature, headroom, wall, jacobian, local_slope, *places)
 
 
 def allocate_factors(model: Expansion) -> Factors:

@@ -31,8 +31,13 @@ def remember(
         _push(moves[:, i], chosen & is_usable, move[i])
         _push(turns[:, i], chosen & is_usable, turn[i])
     _push(inverses, chosen, inverse)
+    forget(secants, chosen & ~is_usable)
+
+
+@inner
+def forget(secants: Secants, chosen: Flags) -> None:
     for age in range(MEMORY):
-        inverses[age] = where(chosen & ~is_usable, 0.0, inverses[age])
+        secants.inverses[age] = where(chosen, 0.0, secants.inverses[age])
 
 
 @inlined

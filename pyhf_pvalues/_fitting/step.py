@@ -22,8 +22,7 @@ from pyhf_pvalues._compiling.lanes import (
 )
 from pyhf_pvalues._compiling.vectors import assign, clear, clip, dot
 from pyhf_pvalues._fitting.newton import Expansion, Factors, allocate_factors, factorise
-from pyhf_pvalues._fitting.secants import MEMORY, Secants, solve_corrected
-from pyhf_pvalues._model.poisson import WALL_CURVATURE
+from pyhf_pvalues._fitting.secants import MEMORY, Secants, forget, solve_corrected
 
 LEAST_DAMPING = 1e-12
 
@@ -90,6 +89,7 @@ def plan(walk: Walk, place: Place, model: Expansion, secants: Secants, walking: 
         gain = dot(walk.pull, walk.direction) * fraction * (1 - 0.5 * fraction)
         promise += where(walking, gain, 0.0)
         _advance(walk, place, walking, fraction, where(walled < 0, bounded, -1.0))
+        forget(secants, walking & (walled >= 0))  # they know nothing of this wall
         walking &= (bounded >= 0) | (walled >= 0)
         if not any_lane(walking):
             break
@@ -126,7 +126,7 @@ def _first_wall(walk: Walk, model: Expansion, fraction: Lanes) -> tuple[Lanes, L
     for row in range(len(fall)):
         left = maximum(headroom[row] - fraction * fall[row], 0.0)
         headroom[row] = where(first == row, math.inf, left)
-        model.curvature[row] = where(first == row, WALL_CURVATURE, model.curvature[row])
+        model.curvature[row] = where(first == row, model.wall[0], model.curvature[row])
     return fraction, first
 
 

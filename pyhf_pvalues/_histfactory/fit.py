@@ -14,6 +14,12 @@ from pyhf_pvalues._fitting.descent import STATE, STEPS, VALUE, Descent
 from pyhf_pvalues._fitting.newton import Expansion, allocate_expansion
 from pyhf_pvalues._fitting.step import Walk, allocate_walk
 from pyhf_pvalues._histfactory.objective import Objective, deviance, expand
+from pyhf_pvalues._model.poisson import WALL_CURVATURE
+
+# Along a stiff wall that curves, steps are tiny. So fits meet a soft one first, and if they end up
+# leaning on it, go on with ever stiffer ones.
+_SOFTEST_WALL = 20.0
+_STIFFENING = 50.0
 
 
 class Bench(NamedTuple):
@@ -83,7 +89,9 @@ def _change_over(bench: Bench, jobs: Jobs, n_begun: int, ends: Ends) -> int:
     """Hand in the fits that have ended, and give their lanes the next jobs."""
     for lane in range(LANES):
         progress, job = lane_of(bench.fit.progress, lane), bench.jobs[lane]
-        if progress[STATE] >= descent.CONVERGED:
+        if progress[STATE] >= descent.CONVERGED and _stiffen_wall(bench.objective, lane):
+            descent.resume(bench.fit, lane)
+        elif progress[STATE] >= descent.CONVERGED:
             assign(ends.points[job], lane_of(bench.fit.place.point, lane))
             ends.deviance[job], ends.steps[job] = progress[VALUE], progress[STEPS]
             ends.converged[job] = progress[STATE] == descent.CONVERGED
@@ -92,6 +100,17 @@ def _change_over(bench: Bench, jobs: Jobs, n_begun: int, ends: Ends) -> int:
             box = min(n_begun, len(jobs.lower) - 1)
             assign(lane_of(bench.objective.measured, lane), jobs.measured[n_begun])
             descent.begin(bench.fit, lane, jobs.starts[n_begun], jobs.lower[box], jobs.upper[box])
-            bench.jobs[lane] = n_begun
+            bench.jobs[lane], lane_of(bench.objective.wall, lane)[0] = n_begun, _SOFTEST_WALL
             n_begun += 1
     return n_begun
+
+
+@inner
+def _stiffen_wall(objective: Objective, lane: int) -> bool:
+    """Returns whether there was a need to."""
+    wall, rates = lane_of(objective.wall, lane), lane_of(objective.rates.by_bin, lane)
+    for row in range(len(rates) if wall[0] < WALL_CURVATURE else 0):
+        if rates[row] < 0:
+            wall[0] = min(wall[0] * _STIFFENING, WALL_CURVATURE)
+            return True
+    return False

@@ -21,7 +21,7 @@ from pyhf_pvalues._histfactory.interpolation import even_shape, odd_shape, polyn
 from pyhf_pvalues._histfactory.kernel import Rates, evaluate, pull_back
 from pyhf_pvalues._histfactory.objective import Objective, load, unload
 from pyhf_pvalues._histfactory.tables import Tables
-from pyhf_pvalues._model.poisson import poisson_derivatives
+from pyhf_pvalues._model.poisson import WALL_CURVATURE, poisson_derivatives
 
 _RIGHT = np.array([0.15, 0.4, 0.65, 0.9, 1.2, 1.6, 2.2, 3.0])
 _GRID = np.concatenate([-_RIGHT[::-1], _RIGHT])
@@ -58,7 +58,7 @@ def suggest_all(
         evaluate(tables, objective.point, rates)
         for row in range(len(rates.by_bin)):
             rate, count = rates.by_bin[row], objective.measured[row]
-            rates.slope[row] = poisson_derivatives(rate, count, count > 0)[0]
+            rates.slope[row] = poisson_derivatives(rate, count, spread(WALL_CURVATURE), count > 0)[0]
         pull_back(tables, rates)
         for slot in range(tables.n_systematics):
             guard.suggestions[slot] = _suggest(objective, guard, slot)

@@ -32,13 +32,16 @@ class Objective(NamedTuple):
     constraints: Constraints
     rates: Rates
     measured: LaneArray
+    wall: LaneArray
+    """One element: the curvature of D where the rate of an empty bin is negative."""
     point: LaneArray
     """For callers that have no points of their own in lanes."""
 
 
 def allocate_objective(tables: Tables, constraints: Constraints) -> Objective:
-    sizes = len(tables.cells.pedestal) + len(constraints.parameter), len(constraints.of_parameter)
-    return Objective(tables, constraints, allocate_rates(tables), *allocate(*sizes))
+    n_observables = len(tables.cells.pedestal) + len(constraints.parameter)
+    measured, wall, point = allocate(n_observables, 1, len(constraints.of_parameter))
+    return Objective(tables, constraints, allocate_rates(tables), measured, wall, point)
 
 
 @inlined
@@ -53,8 +56,9 @@ def expand(objective: Objective, point: LaneArray, far: Flags, model: Expansion)
     rates = objective.rates
     for row in range(len(rates.by_bin)):
         rates.slope[row], model.curvature[row], model.headroom[row] = poisson_derivatives(
-            rates.by_bin[row], objective.measured[row], far
+            rates.by_bin[row], objective.measured[row], objective.wall[0], far
         )
+    model.wall[0] = objective.wall[0]
     pull_back(objective.tables, rates)
     differentiate(objective.tables, point, rates, model)
     _chain(rates.slope, model)
@@ -65,7 +69,7 @@ def expand(objective: Objective, point: LaneArray, far: Flags, model: Expansion)
 def _sum_terms(objective: Objective, point: LaneArray) -> Lanes:
     constraints, rates, total = objective.constraints, objective.rates.by_bin, 0.0
     for row in range(len(rates)):
-        total += poisson_deviance(rates[row], objective.measured[row])
+        total += poisson_deviance(rates[row], objective.measured[row], objective.wall[0])
     auxiliary = objective.measured[len(rates) :]
     for term in range(len(auxiliary)):
         predicted = constraints.factor[term] * point[constraints.parameter[term]]
@@ -73,7 +77,7 @@ def _sum_terms(objective: Objective, point: LaneArray) -> Lanes:
             residual = predicted - auxiliary[term]
             total += constraints.weight[term] * residual * residual
         else:
-            total += poisson_deviance(predicted, auxiliary[term])
+            total += poisson_deviance(predicted, auxiliary[term], objective.wall[0])
     return total
 
 
@@ -95,7 +99,8 @@ def _add_constraints(objective: Objective, point: LaneArray, far: Flags, model: 
             slope = curvature * (point[index] - auxiliary[term])
         elif term >= 0:
             factor = constraints.factor[term]
-            slope, curvature, _ = poisson_derivatives(factor * point[index], auxiliary[term], far)
+            predicted, wall = factor * point[index], objective.wall[0]
+            slope, curvature, _ = poisson_derivatives(predicted, auxiliary[term], wall, far)
             slope, curvature = factor * slope, factor * factor * curvature
         model.gradient[index] += slope
         # The interpolation's own curvature, as far as the model stays convex with it.

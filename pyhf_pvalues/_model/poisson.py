@@ -13,7 +13,7 @@ _SERIES = tuple((-1) ** power / power for power in range(9, 1, -1))  # (x − ln
 
 
 @inner
-def poisson_deviance(rate: Lanes, count: Lanes) -> Lanes:
+def poisson_deviance(rate: Lanes, count: Lanes, wall: Lanes) -> Lanes:
     is_regular = (count > 0) & (rate > 0)
     excess, series = (rate - count) / count, 0.0
     for coefficient in _SERIES:  # keeps the digits of large counts
@@ -21,18 +21,18 @@ def poisson_deviance(rate: Lanes, count: Lanes) -> Lanes:
     direct = excess - log(where(is_regular, rate / count, 1.0))
     regular = 2 * count * where(abs(excess) < 0.01, series * excess * excess, direct)
     depth = minimum(rate, 0.0)
-    empty = 2 * rate + 0.5 * WALL_CURVATURE * depth * depth
+    empty = 2 * rate + 0.5 * wall * depth * depth
     return where(is_regular, regular, where(count == 0, empty, math.inf))
 
 
 @inner
-def poisson_derivatives(rate: Lanes, count: Lanes, far: Flags) -> tuple[Lanes, Lanes, Lanes]:
+def poisson_derivatives(rate: Lanes, count: Lanes, wall: Lanes, far: Flags) -> tuple[Lanes, Lanes, Lanes]:
     """The slope and curvature in the rate, and how far the rate can fall before it meets a wall.
 
     `far` from the minimum, the expected curvature gives better steps than the actual one.
     """
     has_events, inverse = count > 0, 1 / rate
-    wall = where(rate < 0, WALL_CURVATURE, 0.0)
+    wall = where(rate < 0, wall, 0.0)
     slope = where(has_events, 2 * (rate - count) * inverse, 2 + wall * rate)
     curvature = where(has_events, 2 * inverse * where(far, 1.0, count * inverse), wall)
     return slope, curvature, where(has_events | (rate < 0), math.inf, rate)
@@ -42,7 +42,7 @@ def poisson_derivatives(rate: Lanes, count: Lanes, far: Flags) -> tuple[Lanes, L
 def sum_deviances(rates: Floats, counts: Floats, totals: Floats) -> None:
     for toy in range(rates.shape[0]):
         for column in range(rates.shape[1]):
-            totals[toy] += poisson_deviance(rates[toy, column], counts[toy, column])
+            totals[toy] += poisson_deviance(rates[toy, column], counts[toy, column], WALL_CURVATURE)
 
 
 @compiled
@@ -50,5 +50,5 @@ def fill_derivatives(rates: Floats, counts: Floats, far: Mask, out: Floats) -> N
     for toy in range(rates.shape[0]):
         for column in range(rates.shape[1]):
             out[0, toy, column], out[1, toy, column], out[2, toy, column] = poisson_derivatives(
-                rates[toy, column], counts[toy, column], far[toy]
+                rates[toy, column], counts[toy, column], WALL_CURVATURE, far[toy]
             )

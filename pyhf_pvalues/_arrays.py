@@ -10,3 +10,8 @@ from pyhf_pvalues._compiling.decorators import compiled as compiled
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+
+
+def packed(array: Floats) -> Floats:
+    """Contiguous and writable. numba would compile a function anew for each other kind."""
+    return np.require(array, float, ["C", "A", "W"])

@@ -80,6 +80,8 @@ def _load(builder: Any, place: Any, layout: Any) -> Any:
 
 extending.register_model(_Reference)(_Pointer)
 infer_getattr(_Members)
-extending.type_callable(by_reference)(lambda context: lambda members: _Reference(with_lanes(members)))
+extending.type_callable(by_reference)(
+    lambda context: lambda members: _Reference(with_lanes(members))
+)
 extending.lower_builtin(by_reference, types.BaseNamedTuple)(_store)
 extending.lower_getattr_generic(_Reference)(_get_member)

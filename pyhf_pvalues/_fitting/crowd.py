@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats, Integers, Mask
+from pyhf_pvalues._arrays import Floats, Integers, Mask, packed
 from pyhf_pvalues._compiling.decorators import compiled, inner
 from pyhf_pvalues._compiling.lanes import LANES, LaneArray, allocate, any_lane, lane_of
 from pyhf_pvalues._compiling.reference import by_reference
@@ -49,11 +49,13 @@ class Crowd:
     ) -> None:
         n_groups, none = -(-len(starts) // LANES), np.empty(0, np.uint32)
         fits = descent.allocate_descent(len(scale), (n_groups,))
-        model = allocate_expansion(n_observables, np.arange(len(scale), dtype=np.uint32), none, none)
+        model = allocate_expansion(
+            n_observables, np.arange(len(scale), dtype=np.uint32), none, none
+        )
         (values,), walk = allocate(n_groups), allocate_walk(model)
         walk.scale[:], model.wall["lane"] = scale, WALL_CURVATURE
         self._groups = _Groups(fits, values, model, walk, float(tolerance))
-        _begin(fits, np.ascontiguousarray(starts), *box)
+        _begin(fits, packed(starts), *box)
 
     def in_state(self, state: int) -> Integers:
         return np.flatnonzero(self._progress(STATE) == state)
@@ -72,7 +74,7 @@ class Crowd:
 
     def propose(self, fits: Integers, models: Expansions) -> None:
         """Take the expansions of all accepted fits, in ascending order."""
-        _propose(self._groups, fits, Expansions._make(map(np.ascontiguousarray, models)))
+        _propose(self._groups, fits, Expansions._make(map(packed, models)))
 
     def _progress(self, entry: int) -> Floats:
         return np.ravel(self._groups.fits.progress["lane"][:, entry])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats, Integers, Mask
+from pyhf_pvalues._arrays import Floats, Integers, Mask, packed
 from pyhf_pvalues._compiling.decorators import compiled, inner
 from pyhf_pvalues._compiling.lanes import LANES, any_lane, lane_of
 from pyhf_pvalues._compiling.reference import by_reference
@@ -64,9 +64,11 @@ def allocate_bench(objective: Objective) -> Bench:
 def run(bench: Bench, jobs: Jobs, scale: Floats, tolerance: float) -> Ends:
     """The nearest minimum for each job."""
     n_jobs = len(jobs.starts)
-    ends = Ends(np.empty(jobs.starts.shape), np.empty(n_jobs), np.empty(n_jobs, bool), np.empty(n_jobs))
+    ends = Ends(
+        np.empty(jobs.starts.shape), np.empty(n_jobs), np.empty(n_jobs, bool), np.empty(n_jobs)
+    )
     bench.walk.scale[:] = scale
-    _run(bench, Jobs._make(np.require(each, float, "CAW") for each in jobs), tolerance, ends)
+    _run(bench, Jobs._make(map(packed, jobs)), tolerance, ends)
     return ends
 
 

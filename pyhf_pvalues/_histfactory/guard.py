@@ -58,7 +58,9 @@ def suggest_all(
         evaluate(tables, objective.point, rates)
         for row in range(len(rates.by_bin)):
             rate, count = rates.by_bin[row], objective.measured[row]
-            rates.slope[row] = poisson_derivatives(rate, count, spread(WALL_CURVATURE), count > 0)[0]
+            rates.slope[row] = poisson_derivatives(rate, count, spread(WALL_CURVATURE), count > 0)[
+                0
+            ]
         pull_back(tables, rates)
         for slot in range(tables.n_systematics):
             guard.suggestions[slot] = _suggest(objective, guard, slot)
@@ -73,7 +75,10 @@ def _suggest(objective: Objective, guard: Guard, slot: int) -> Lanes:
     here += _add_norms(tables, rates, slot, alpha, guard)
     term = objective.constraints.of_parameter[tables.shared[slot]]
     if term >= 0:
-        centre, weight = objective.measured[len(rates.by_bin) + term], objective.constraints.weight[term]
+        centre, weight = (
+            objective.measured[len(rates.by_bin) + term],
+            objective.constraints.weight[term],
+        )
         here += weight * (alpha - centre) * (alpha - centre)
         for i in range(len(_GRID)):
             profile[i] += weight * (_GRID[i] - centre) * (_GRID[i] - centre)

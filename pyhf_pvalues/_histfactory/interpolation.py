@@ -34,7 +34,9 @@ def histosys_shapes(code: str) -> Shapes:
         shapes = pyhf.interpolators.code2([[[[-1.0, 1.0], [0.0, 0.0], [1.0, 1.0]]]])
         for side, alphas in enumerate([[-3.0, -2.0], [2.0, 3.0]]):
             first, next_ = np.asarray(shapes(pyhf.tensorlib.astensor([alphas])), dtype=float)[0, 0]
-            odd[side], even[side] = np.transpose([first - alphas[0] * (next_ - first), next_ - first])
+            odd[side], even[side] = np.transpose(
+                [first - alphas[0] * (next_ - first), next_ - first]
+            )
     return Shapes(np.array(_EVEN_INSIDE[code], dtype=float), odd, even)
 
 

@@ -91,7 +91,9 @@ def _apply_shifts(tables: Tables, slot: int, alpha: Lanes, rates: Rates) -> None
     odd, even = odd_shape(shifts.shapes, alpha)[0], even_shape(shifts.shapes, alpha)[0]
     for entry in range(shifts.first[slot], shifts.first[slot + 1]):
         cell = shifts.cell[entry]
-        rates.shifted[cell] = rates.shifted[cell] + odd * shifts.odd[entry] + even * shifts.even[entry]
+        rates.shifted[cell] = (
+            rates.shifted[cell] + odd * shifts.odd[entry] + even * shifts.even[entry]
+        )
 
 
 @inner
@@ -121,7 +123,9 @@ def _sum_cells(tables: Tables, point: LaneArray, rates: Rates) -> None:
 
 
 @inner
-def _differentiate_factors(tables: Tables, point: LaneArray, rates: Rates, model: Expansion) -> None:
+def _differentiate_factors(
+    tables: Tables, point: LaneArray, rates: Rates, model: Expansion
+) -> None:
     cells, factors = tables.cells, tables.factors
     for sample in range(len(rates.norm)):
         for cell in range(cells.first[sample], cells.first[sample + 1]):
@@ -164,7 +168,9 @@ def _differentiate_norms(
         outside = where(alpha < 0, -norms.log_low[entry], norms.log_high[entry])
         log_slope = where(is_smooth, slope * inverse, outside)
         sample = norms.sample[entry]
-        total += rates.sample_pull[sample] * where(is_smooth, curvature * inverse, outside * outside)
+        total += rates.sample_pull[sample] * where(
+            is_smooth, curvature * inverse, outside * outside
+        )
         for cell in range(cells.first[sample], cells.first[sample + 1]):
             column[cells.bin[cell]] += log_slope * rates.cell_rate[cell]
     return total

@@ -4,13 +4,28 @@ from typing import NamedTuple
 
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._compiling.decorators import compiled, inlined, inner
-from pyhf_pvalues._compiling.lanes import LANES, Flags, LaneArray, Lanes, allocate, lane_of, maximum, where
+from pyhf_pvalues._compiling.lanes import (
+    LANES,
+    Flags,
+    LaneArray,
+    Lanes,
+    allocate,
+    lane_of,
+    maximum,
+    where,
+)
 from pyhf_pvalues._compiling.reference import by_reference
 from pyhf_pvalues._compiling.vectors import assign, dot
 from pyhf_pvalues._fitting.newton import Expansion
-from pyhf_pvalues._histfactory.kernel import Rates, allocate_rates, differentiate, evaluate, pull_back
+from pyhf_pvalues._histfactory.kernel import (
+    Rates,
+    allocate_rates,
+    differentiate,
+    evaluate,
+    pull_back,
+)
 from pyhf_pvalues._histfactory.tables import Tables
-from pyhf_pvalues._model.poisson import poisson_deviance, poisson_derivatives
+from pyhf_pvalues._model.poisson import poisson_derivatives, poisson_deviance
 
 
 class Constraints(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pyhf
 
-from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._arrays import Floats, Integers, packed
 from pyhf_pvalues._compiling.lanes import LANES
 from pyhf_pvalues._fitting.fitter import CompiledTheory
 from pyhf_pvalues._fitting.lockstep import Landscape, Minima
@@ -21,8 +21,8 @@ from pyhf_pvalues._histfactory.objective import (
     differentiate_rates,
     predict_all,
 )
-from pyhf_pvalues._histfactory.valleys import Explorer
 from pyhf_pvalues._histfactory.tables import Tables
+from pyhf_pvalues._histfactory.valleys import Explorer
 from pyhf_pvalues._model.inputs import Constraint, GaussianConstraint
 from pyhf_pvalues._model.theory import Theory, forward_differences
 
@@ -110,7 +110,7 @@ class KernelTheory(PyhfTheory, CompiledTheory):
     def predict(self, points: Floats, *, strict: bool = False) -> Floats:
         objective = self._arrays[0].objective
         out = np.empty((len(points), len(objective.measured)))
-        predict_all(objective, np.require(points, float, "CAW"), out)
+        predict_all(objective, packed(points), out)
         return out
 
     def jacobian(
@@ -132,7 +132,7 @@ class KernelTheory(PyhfTheory, CompiledTheory):
         self, landscape: Landscape, measured: Floats, starts: Floats, tolerance: float
     ) -> Minima:
         explorer = Explorer(*self._arrays, landscape, float(tolerance))
-        ends = explorer.best_minima(np.require(measured, float, "CAW"), starts)
+        ends = explorer.best_minima(packed(measured), starts)
         return Minima(ends.points, self.predict(ends.points), ends.deviance, ends.converged)
 
     @property

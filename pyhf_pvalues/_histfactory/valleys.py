@@ -25,7 +25,7 @@ class Explorer:
     def best_minima(self, measured: Floats, starts: Floats) -> Ends:
         best = self._descend(measured, starts)
         # A start that is a minimum already came from a guarded fit.
-        rows = np.flatnonzero((best.steps > 1) | (len(self._breakpoints) > 0))
+        rows: Integers = np.flatnonzero((best.steps > 1) | (len(self._breakpoints) > 0))
         for _ in range(_MAX_ROUNDS):
             if not (len(rows) and len(self._systematics)):
                 break
@@ -70,9 +70,10 @@ class Explorer:
     def _descend(self, measured: Floats, starts: Floats) -> Ends:
         """Where an α stops at its kink, go on from the other side."""
         best = self._descend_smoothly(measured, starts)
-        rows = np.arange(len(starts))
-        free = np.intersect1d(self._systematics, self.landscape.free) if 0 in self._breakpoints else []
-        for _ in range(_MAX_CROSSINGS if len(free) else 0):
+        if 0 not in self._breakpoints:
+            return best
+        rows, free = np.arange(len(starts)), np.intersect1d(self._systematics, self.landscape.free)
+        for _ in range(_MAX_CROSSINGS):
             rows = rows[(np.abs(best.points[rows][:, free]) <= _HAIR).any(axis=1)]
             if not len(rows):
                 break

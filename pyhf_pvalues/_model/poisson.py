@@ -26,7 +26,9 @@ def poisson_deviance(rate: Lanes, count: Lanes, wall: Lanes) -> Lanes:
 
 
 @inner
-def poisson_derivatives(rate: Lanes, count: Lanes, wall: Lanes, far: Flags) -> tuple[Lanes, Lanes, Lanes]:
+def poisson_derivatives(
+    rate: Lanes, count: Lanes, wall: Lanes, far: Flags
+) -> tuple[Lanes, Lanes, Lanes]:
     """The slope and curvature in the rate, and how far the rate can fall before it meets a wall.
 
     `far` from the minimum, the expected curvature gives better steps than the actual one.

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._histfactory.adapter import from_pyhf
 from pyhf_pvalues._model.inputs import CorrelatedGaussian, Gaussian, Input, Poisson
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.parameters import Parameter
@@ -82,6 +83,35 @@ def test_each_observable_has_its_own_rfit_range():
 def test_parameters_may_have_any_name():
     model = Model(lambda values, self: values + self, {"values": 1, "self": 2}, [X])
     assert model.fix(values=3).predict(self=4) == {"x": 7}
+
+
+@pytest.fixture
+def workspace_model():
+    shift = {"name": "shift", "type": "normsys", "data": {"hi": 1.2, "lo": 0.8}}
+    stat = {"name": "stat", "type": "staterror", "data": [1.0, 2.0]}
+    strength = {"name": "mu", "type": "normfactor", "data": None}
+    sample = {"name": "all", "data": [10.0, 10.0], "modifiers": [shift, stat, strength]}
+    return from_pyhf(
+        {
+            "version": "1.0.0",
+            "channels": [{"name": "region", "samples": [sample]}],
+            "observations": [{"name": "region", "data": [12.0, 12.0]}],
+            "measurements": [{"name": "main", "config": {"poi": "mu", "parameters": []}}],
+        }
+    )
+
+
+def test_rfit_trades_constraint_terms_for_ranges(workspace_model):
+    assert workspace_model.deviance(shift=1) == pytest.approx(1)
+    flat = workspace_model.rfit("sh*", "stat[1]", width=2)
+    assert flat.deviance(shift=1) == pytest.approx(0, abs=1e-12)
+    assert flat.parameters["shift"].bounds == (-2, 2)
+    assert flat.parameters["stat[1]"].bounds == pytest.approx((0.6, 1.4))
+    assert flat.deviance(stat=1.2) == pytest.approx(4)
+    assert flat.rfit("stat").deviance(stat=1.2) == pytest.approx(0, abs=1e-12)
+    assert workspace_model.rfit("*", width=6).parameters["stat[1]"].bounds[0] >= 0
+    with pytest.raises(InputError, match="Did you mean 'shift'"):
+        workspace_model.rfit("shft")
 
 
 class Nameless(Input):

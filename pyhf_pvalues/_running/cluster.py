@@ -1,11 +1,12 @@
 """Dask clusters: connecting to one, and running tasks on it."""
 
 import asyncio
+import logging
 import time
 import uuid
 import warnings
 from collections.abc import Coroutine, Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -32,9 +33,12 @@ def connect(address: str) -> Iterator[Any]:
     if not address.strip():
         raise InputError(f"The address of the Dask scheduler is empty. {remedy}")
     try:
-        client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+        with ThreadPoolExecutor(1) as thread:  # this one may have an event loop already
+            thread.submit(asyncio.run, _greet(address)).result()
+        client = Client(address, set_as_default=False)
     except Exception as error:
-        raise InputError(f"No Dask scheduler answers at {address!r} ({error}). {remedy}") from None
+        cause = str(error) or "timed out"
+        raise InputError(f"No Dask scheduler answers at {address!r} ({cause}). {remedy}") from None
     try:
         if not client.nthreads():
             warnings.warn(
@@ -45,8 +49,29 @@ def connect(address: str) -> Iterator[Any]:
             )
         yield client
     finally:
-        with suppress(OSError):  # a scheduler that is gone must not cost the result
+        _close_quietly(client)
+
+
+def _close_quietly(client: Any) -> None:
+    """A scheduler that is gone must neither cost the result nor fill the screen with tracebacks."""
+    log = logging.getLogger("distributed.client")
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        with suppress(OSError):
             client.close(timeout=_SECONDS_TO_CONNECT)
+    finally:
+        log.disabled = was_disabled
+
+
+async def _greet(address: str) -> None:
+    """A Client would wait for ever at a port that is open but silent, such as a stale tunnel's."""
+    from distributed import Security, rpc
+
+    security = Security().get_connection_args("client")
+    async with rpc(address, connection_args=security) as server:
+        identity = await asyncio.wait_for(server.identity(), _SECONDS_TO_CONNECT)
+    if "workers" not in identity:
+        raise ValueError(f"it is a {identity['type']}")
 
 
 class DaskPool(Pool):

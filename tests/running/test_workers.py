@@ -332,12 +332,20 @@ def test_connect_leaves_the_cluster_running(dask_client):
     assert dask_client.submit(abs, -3).result() == 3
 
 
-def test_an_unreachable_scheduler_is_refused():
+@pytest.mark.parametrize("is_open_but_silent", [False, True])
+def test_an_unreachable_scheduler_is_refused(is_open_but_silent):
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
+        if is_open_but_silent:
+            reserved.listen()
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
         with pytest.raises(InputError, match=f"{address}.*dask scheduler"), connect(address):
             pass
+
+
+def test_a_workers_address_is_refused(dask_client):
+    with pytest.raises(InputError, match="it is a Worker"), connect(min(dask_client.nthreads())):
+        pass
 
 
 @pytest.mark.parametrize("address", ["", "nonsense://127.0.0.1", "tcp://127.0.0.1:port"])

@@ -18,8 +18,8 @@ __all__ = ["distribution", "scan", "significance"]
 def distribution(result: PValue | Exclusion, ax: Axes | None = None) -> Axes:
     """The statistic's distribution in toys, down to the observed tail, and the asymptotic one.
 
-    An `Exclusion` shows both hypotheses. The bands are one Monte Carlo error wide on either side.
-    Toys are aimed at the observed tail: bins that they leave too uncertain are not drawn.
+    An `Exclusion` shows both hypotheses. The observed tail is shaded, and the bands are the Monte
+    Carlo errors. Toys are aimed at that tail, so other bins are noisier: a smaller `rtol` helps.
 
     Draws on `ax`, or in a new figure, and returns the axes.
     """

@@ -38,6 +38,10 @@ def literal(name: str) -> str:
     return printable(name).replace("$", r"\$")
 
 
+def add_legend(ax: Axes) -> None:
+    ax.legend(loc="best", edgecolor="none", framealpha=0.9)
+
+
 def say(ax: Axes, sentence: str) -> None:
     """Explain why there is nothing to see."""
     ax.text(0.5, 0.3, sentence, transform=ax.transAxes, ha="center", va="center", color="0.3")

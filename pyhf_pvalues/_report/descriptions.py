@@ -48,7 +48,10 @@ def of_p_value(result: PValue) -> Description:
         statistic += f"; p is for the threshold {rounded(result.threshold)}"
     notes = [
         ("Statistic", statistic),
-        ("Generated at", _point(result.generated_at)),
+        (
+            "Generated at",
+            "no signal; " * (result.test == "discovery") + _point(result.generated_at),
+        ),
         (
             "Conventions",
             f"The significance is one-sided. p is for this one point of the null, {_ONE_POINT}",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,16 @@ from pyhf_pvalues._sampling.toys import Toys, group_of_each, lowest_hit
 LogTail = Callable[[Floats], Floats]
 """ln P(S ≥ s) as a function of s."""
 
-_BINS = 40
 _LOG_OUTSIDE = math.log(1e-3)  # the probability left out at either end, at most
 _LOG_BEYOND = math.log(1e-2)  # the share of the observed tail left out
+
+
+class Histogram(NamedTuple):
+    """The probability of each bin, with NaN where there is no toy."""
+
+    edges: Floats
+    log_p: Floats
+    relative_error: Floats
 
 
 def span(samples: Sequence[Toys], threshold: float) -> tuple[float, float]:
@@ -33,16 +41,16 @@ def span(samples: Sequence[Toys], threshold: float) -> tuple[float, float]:
     return float(low), float(high if high > low + 1e-3 else low + 10)
 
 
-def bin_edges(low: float, high: float, threshold: float) -> Floats:
+def bin_edges(samples: Sequence[Toys], threshold: float) -> Floats:
     """Equal bins. The threshold is an edge, unless it is within the first bin."""
-    width = (high - low) / _BINS
+    low, high = span(samples, threshold)
+    width = (high - low) / min(max(math.sqrt(sum(map(len, samples))) / 2, 15), 50)
     if threshold - low >= width:
         width = (threshold - low) / round((threshold - low) / width)
-    return low + width * np.arange(math.floor((high - low) / width) + 2, dtype=float)
+    return low + width * np.arange(math.floor((high - low) / width) + 3, dtype=float)
 
 
-def binned(toys: Toys, edges: Floats) -> tuple[Floats, Floats]:
-    """ln of each bin's probability, and its relative error. Both are NaN where there is no toy."""
+def binned(toys: Toys, edges: Floats) -> Histogram:
     bins = np.searchsorted(lowest_hit(edges), toys.statistic, side="right") - 1
     groups, log_weight = group_of_each(toys), toys.log_weight
     log_p, relative_error = np.full((2, len(edges) - 1), np.nan)
@@ -55,7 +63,7 @@ def binned(toys: Toys, edges: Floats) -> tuple[Floats, Floats]:
             log_p[index] = log_unit + math.log(sums.sum() / len(toys))
             # As in `estimate_tail`, one more toy as heavy as any could come next.
             relative_error[index] = math.sqrt(len(sums) * sums.var() + 1) / sums.sum()
-    return log_p, relative_error
+    return Histogram(edges, log_p, relative_error)
 
 
 def binned_formula(log_tail: LogTail, edges: Floats) -> Floats:

@@ -13,10 +13,10 @@ def rounded(value: float, digits: int = 4) -> str:
         return "undefined"
     if math.isinf(value):
         return "∞" if value > 0 else "-∞"
-    mantissa, _, exponent = f"{value + 0.0:.{digits}g}".partition("e")  # adding 0 turns −0 into 0
-    if not exponent:
-        return mantissa
-    return f"{value:.0f}" if int(exponent) in range(6) else f"{mantissa}e{int(exponent)}"
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    if int(exponent) not in _PLAIN_EXPONENTS:
+        return f"{float(mantissa):.{digits}g}e{int(exponent)}"
+    return f"{value + 0.0:.{max(digits, int(exponent) + 1)}g}"  # adding 0 turns −0 into 0
 
 
 def with_error(value: float, error: float) -> str:

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._report.canvas import literal, say
+from pyhf_pvalues._report.canvas import add_legend, literal, say
 from pyhf_pvalues._report.results import Interval, Limit
 from pyhf_pvalues._report.rounding import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_Points = Sequence[dict[str, Any]]
 _GREEN, _YELLOW = "#5cb85c", "#fbe05a"
 
 
 def draw_limit(ax: Axes, result: Limit) -> Axes:
-    _draw_curves(ax, result, "cls", "Observed")
+    _draw_curves(ax, result.poi, result.scan, "cls", "Observed")
     if result.scan:
-        poi, band = _column(result, "poi"), _column(result, "expected").T
+        poi, band = _column(result.scan, "poi"), _column(result.scan, "expected").T
         ax.plot(poi, band[2], ":", color="black", label="Expected")
         for sigmas, colour in ((1, _GREEN), (2, _YELLOW)):
             edges, label = band[[2 - sigmas, 2 + sigmas]], rf"Expected $\pm{sigmas}\sigma$"
@@ -29,29 +31,32 @@ def draw_limit(ax: Axes, result: Limit) -> Axes:
     ax.set_yscale("log")
     ax.set_ylim(result.level / 50, 1.2)
     ax.set_ylabel(r"$\mathrm{CL_s}$")
-    ax.legend(loc="best", edgecolor="none")
+    add_legend(ax)
     return ax
 
 
 def draw_interval(ax: Axes, result: Interval) -> Axes:
-    _draw_curves(ax, result, "p", "Feldman-Cousins")
+    # At the best fit the statistic is 0, so p is 1 without any toys.
+    peak = {"poi": result.best_fit, "p": 1.0, "p_error": 0.0, "p_asymptotic": 1.0}
+    points = sorted([*result.scan, peak], key=lambda point: point["poi"]) if result.scan else []
+    _draw_curves(ax, result.poi, points, "p", "Observed")
     _draw_level(ax, 1 - result.confidence, [result.lower, result.upper])
     ax.set_ylim(0, 1.05)
     ax.set_ylabel("$p$-value, 1 − CL")
-    ax.legend(loc="best", frameon=False)
+    add_legend(ax)
     return ax
 
 
-def _draw_curves(ax: Axes, result: Limit | Interval, quantity: str, name: str) -> None:
-    ax.set_xlabel(literal(result.poi))
-    if not result.scan:
+def _draw_curves(ax: Axes, poi_name: str, points: _Points, quantity: str, name: str) -> None:
+    ax.set_xlabel(literal(poi_name))
+    if not points:
         say(ax, "No toys were run.")
         return
-    poi, toys, error = (_column(result, key) for key in ("poi", quantity, f"{quantity}_error"))
+    poi, toys, error = (_column(points, key) for key in ("poi", quantity, f"{quantity}_error"))
     ax.plot(poi, toys, "o-", color="black", markersize=3, label=f"{name}, toys")
     ax.errorbar(poi, toys, error, fmt="none", color="black", linewidth=1)
-    asymptotic = _column(result, f"{quantity}_asymptotic")
-    ax.plot(poi, asymptotic, "--", color="C3", label="Asymptotic")
+    asymptotic = _column(points, f"{quantity}_asymptotic")
+    ax.plot(poi, asymptotic, "--", color="C3", label=f"{name}, asymptotic")
     ax.margins(x=0)
 
 
@@ -60,5 +65,5 @@ def _draw_level(ax: Axes, level: float, crossings: list[float]) -> None:
     ax.vlines([each for each in crossings if np.isfinite(each)], 0, level, color="C0", linewidth=1)
 
 
-def _column(result: Limit | Interval, key: str) -> Floats:
-    return np.array([point[key] for point in result.scan], dtype=float)
+def _column(points: _Points, key: str) -> Floats:
+    return np.array([point[key] for point in points], dtype=float)

@@ -11,8 +11,15 @@ from scipy import special
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._formulae import Asimov, log_chi2_tail
-from pyhf_pvalues._report.canvas import ProbabilityAxis, literal, say
-from pyhf_pvalues._report.histogram import LogTail, bin_edges, binned, binned_formula, span
+from pyhf_pvalues._report.canvas import ProbabilityAxis, add_legend, literal, say
+from pyhf_pvalues._report.histogram import (
+    Histogram,
+    LogTail,
+    bin_edges,
+    binned,
+    binned_formula,
+    span,
+)
 from pyhf_pvalues._report.results import Exclusion, PValue
 from pyhf_pvalues._report.rounding import rounded
 from pyhf_pvalues._sampling.toys import Toys, survival
@@ -61,8 +68,8 @@ def draw_significance(ax: Axes, result: PValue) -> Axes:
     if len(result.toys):
         log_p, error = survival(result.toys, thresholds)
         log_p[(error > _LARGEST_ERROR) | np.isinf(log_p)] = np.nan
-        band = [_sigmas(log_p + np.log1p(sign * np.minimum(error, 0.99))) for sign in (1, -1)]
-        ax.fill_between(thresholds, band[0], band[1], color="C0", alpha=0.3, linewidth=0)
+        lower, upper = map(_sigmas, _log_band(log_p, error))
+        ax.fill_between(thresholds, lower, upper, color="C0", alpha=0.35, linewidth=0)
         ax.plot(thresholds, _sigmas(log_p), color="C0", label="Toys")
     else:
         say(ax, _NO_TOYS)
@@ -73,33 +80,39 @@ def draw_significance(ax: Axes, result: PValue) -> Axes:
     ax.set_ylim(bottom=max(ax.get_ylim()[0], -3))
     ax.set_xlabel(f"Threshold on {_symbol(result)}")
     ax.set_ylabel(r"One-sided significance [$\sigma$]")
-    ax.legend(frameon=False, loc="best")
+    add_legend(ax)
     return ax
 
 
 def _draw_distributions(
     ax: Axes, hypotheses: Sequence[_Hypothesis], threshold: float, threshold_label: str
 ) -> None:
-    edges = bin_edges(*span([each.toys for each in hypotheses], threshold), threshold)
-    histograms = [_trusted(*binned(each.toys, edges)) for each in hypotheses]
-    axis = _probability_axis(ax, np.concatenate([log_p for log_p, _ in histograms]))
-    for each, (log_p, error) in zip(hypotheses, histograms, strict=True):
+    edges = bin_edges([each.toys for each in hypotheses], threshold)
+    histograms = [binned(each.toys, edges) for each in hypotheses]
+    axis = _probability_axis(ax, histograms)
+    for each, histogram in zip(hypotheses, histograms, strict=True):
         if len(each.toys):
-            upper, lower = (axis.heights(log_p + np.log1p(sign * error)) for sign in (1, -1))
-            steps = np.repeat(edges, 2)[1:-1]
-            band = np.repeat(lower, 2), np.repeat(upper, 2)
-            ax.fill_between(steps, *band, color=each.colour, alpha=0.3, linewidth=0)
-            heights = np.repeat(axis.heights(log_p), 2)
-            ax.plot(steps, heights, color=each.colour, label=f"Toys{each.suffix}")
+            _draw_histogram(ax, axis, each, histogram, threshold)
         if each.formula is not None:
             _draw_formula(ax, axis, each, edges)
     if not any(len(each.toys) for each in hypotheses):
         say(ax, _NO_TOYS)
     ax.axvline(threshold, color="black", linewidth=1, label=threshold_label)
-    ax.axvspan(threshold, edges[-1], color="0.94", zorder=0)
     ax.set_xlim(edges[0], edges[-1])
     ax.set_ylabel(f"Probability per bin of {rounded(edges[1] - edges[0], 2)}")
-    ax.legend(frameon=False, loc="best")
+    add_legend(ax)
+
+
+def _draw_histogram(
+    ax: Axes, axis: ProbabilityAxis, hypothesis: _Hypothesis, histogram: Histogram, threshold: float
+) -> None:
+    steps, colour = np.repeat(histogram.edges, 2)[1:-1], hypothesis.colour
+    log_p, error = np.repeat(histogram.log_p, 2), np.repeat(histogram.relative_error, 2)
+    heights, floor = axis.heights(log_p), ax.get_ylim()[0]
+    ax.plot(steps, heights, color=colour, label=f"Toys{hypothesis.suffix}")
+    upper, lower = (axis.heights(edge) for edge in _log_band(log_p, error))
+    ax.fill_between(steps, lower, upper, color=colour, alpha=0.35, linewidth=0)
+    ax.fill_between(np.maximum(steps, threshold), floor, heights, color=colour, alpha=0.12, lw=0)
 
 
 def _draw_formula(ax: Axes, axis: ProbabilityAxis, hypothesis: _Hypothesis, edges: Floats) -> None:
@@ -109,13 +122,14 @@ def _draw_formula(ax: Axes, axis: ProbabilityAxis, hypothesis: _Hypothesis, edge
     ax.plot(centres, heights, "--", color=hypothesis.formula_colour, linewidth=1.2, label=label)
 
 
-def _trusted(log_p: Floats, error: Floats) -> tuple[Floats, Floats]:
-    keep = error <= _LARGEST_ERROR
-    return np.where(keep, log_p, np.nan), np.where(keep, error, np.nan)
+def _log_band(log_p: Floats, relative_error: Floats) -> tuple[Floats, Floats]:
+    """Its upper and lower edges. They are even in the logarithm, so that neither reaches 0."""
+    return log_p + np.log1p(relative_error), log_p - np.log1p(relative_error)
 
 
-def _probability_axis(ax: Axes, log_p: Floats) -> ProbabilityAxis:
-    lowest = float(np.nanmin(log_p, initial=math.log(1e-3)))
+def _probability_axis(ax: Axes, histograms: Sequence[Histogram]) -> ProbabilityAxis:
+    known = [each.log_p[each.relative_error <= _LARGEST_ERROR] for each in histograms]
+    lowest = float(np.concatenate(known).min(initial=math.log(1e-3)))
     return ProbabilityAxis(ax, 1.05 * lowest - 1, 0.5 - 0.05 * lowest)
 
 

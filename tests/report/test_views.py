@@ -72,7 +72,7 @@ def test_a_statistic_of_zero_is_explained(p_value):
 
 def test_a_bound_is_shown_as_one(p_value):
     text = words(p_value(is_upper_bound=True, log_p=math.log(3e-4), relative_error=1.0))
-    assert "p-value < 0.0003" in text
+    assert "p-value < 3e-4" in text
     assert "significance > 3.4 σ" in text
 
 

@@ -1,0 +1,82 @@
+"""Exact toy p-values for pyhf workspaces and theory fits, by importance sampling."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pyhf_pvalues._errors import PValueError, PValueWarning
+    from pyhf_pvalues._histfactory.adapter import from_pyhf
+    from pyhf_pvalues._inference.best_fit import fit
+    from pyhf_pvalues._inference.cls import exclusion
+    from pyhf_pvalues._inference.intervals import interval
+    from pyhf_pvalues._inference.limits import upper_limit
+    from pyhf_pvalues._inference.merging import merge
+    from pyhf_pvalues._inference.p_values import compare, discovery, goodness_of_fit
+    from pyhf_pvalues._inference.run_file import load
+    from pyhf_pvalues._model.inputs import (
+        AsymmetricGaussian,
+        CorrelatedGaussian,
+        Gaussian,
+        Input,
+        Poisson,
+    )
+    from pyhf_pvalues._model.model import Model
+    from pyhf_pvalues._model.parameters import Parameter
+    from pyhf_pvalues._report.results import Exclusion, Fit, Interval, Limit, PValue
+
+__all__ = [
+    "AsymmetricGaussian",
+    "CorrelatedGaussian",
+    "Exclusion",
+    "Fit",
+    "Gaussian",
+    "Input",
+    "Interval",
+    "Limit",
+    "Model",
+    "PValue",
+    "PValueError",
+    "PValueWarning",
+    "Parameter",
+    "Poisson",
+    "compare",
+    "discovery",
+    "exclusion",
+    "fit",
+    "from_pyhf",
+    "goodness_of_fit",
+    "interval",
+    "load",
+    "merge",
+    "upper_limit",
+]
+
+# Names are imported on first use: pyhf, SciPy and numba take seconds, and `--help` needs none.
+_HOMES = {
+    "_errors": ("PValueError", "PValueWarning"),
+    "_histfactory.adapter": ("from_pyhf",),
+    "_inference.best_fit": ("fit",),
+    "_inference.cls": ("exclusion",),
+    "_inference.intervals": ("interval",),
+    "_inference.limits": ("upper_limit",),
+    "_inference.merging": ("merge",),
+    "_inference.p_values": ("compare", "discovery", "goodness_of_fit"),
+    "_inference.run_file": ("load",),
+    "_model.inputs": ("AsymmetricGaussian", "CorrelatedGaussian", "Gaussian", "Input", "Poisson"),
+    "_model.model": ("Model",),
+    "_model.parameters": ("Parameter",),
+    "_report.results": ("Exclusion", "Fit", "Interval", "Limit", "PValue"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in ("infer", "plot"):
+            return import_module(f"{__name__}.{name}")
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "infer", "plot"]

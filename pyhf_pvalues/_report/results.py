@@ -67,6 +67,10 @@ class ToyResult(Result):
     _fingerprint: str
     _seeds: tuple[int, ...]
     """Of all runs that were merged into this one."""
+    _doubts: tuple[str, ...] = ()
+    """The warnings that no number of toys would lift, and that keep the result from being precise."""
+    _notes: tuple[str, ...] = ()
+    """Those that leave it precise."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

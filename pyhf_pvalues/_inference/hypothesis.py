@@ -1,0 +1,95 @@
+"""A model fitted to its data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._errors import InputError, unknown_name
+from pyhf_pvalues._fitting.dictionary import Dictionary
+from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
+from pyhf_pvalues._fitting.lockstep import Minimizer
+from pyhf_pvalues._fitting.search import Optimum, calibrated, centred, prepare, search
+from pyhf_pvalues._model.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    model: Model
+    fitter: Fitter
+    optimum: Optimum
+
+    @classmethod
+    def of(cls, model: Model, minimizer: Minimizer | None, *guesses: Floats) -> Self:
+        """`guesses` are tried before the model's own start values."""
+        fitter, starts = prepare(require_model(model), minimizer)
+        starts = starts._replace(points=np.vstack([*guesses, starts.points]))
+        optimum = search(fitter, model._measured, starts)
+        fitter = replace(fitter, landscape=calibrated(fitter.landscape, optimum.point))
+        return cls(model, fitter, optimum)._centred()
+
+    def also_from(self, points: Floats, *dictionaries: Dictionary) -> Self:
+        """The same, after a search that also starts from these."""
+        known = self.optimum.starts
+        starts = Starts(np.vstack([known.points, points]), known.dictionaries + dictionaries)
+        optimum = search(self.fitter, self.model._measured, starts)
+        if optimum.deviance > self.optimum.deviance - 1e-7:
+            kept = known._replace(dictionaries=starts.dictionaries)
+            return replace(self, optimum=self.optimum._replace(starts=kept))
+        return replace(self, optimum=optimum)._centred()
+
+    def point_with(self, values: Mapping[str, Any] | None) -> Floats:
+        """The best fit, with the values of `generate_at` in its place."""
+        space = self.model._space
+        point = replace(space, start=self.optimum.point).point(values or {})
+        lower, upper = space.box
+        for index in np.flatnonzero((point < lower) | (point > upper)):
+            raise InputError(
+                f"generate_at sets {space.names[index]!r} to {point[index]:g}, but the hypothesis "
+                f"holds it within ({lower[index]:g}, {upper[index]:g}). Leave it out, or keep to that."
+            )
+        return point
+
+    def _centred(self) -> Self:
+        """A theory's RFit ranges may be any bounded parameters; a workspace's are marked."""
+        is_workspace = isinstance(self.model._theory, CompiledTheory)
+        ranges = self.model._space.rfit | (not is_workspace)
+        return replace(
+            self, optimum=centred(self.fitter, self.model._measured, self.optimum, ranges)
+        )
+
+
+def require_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"A test takes a pyhf_pvalues Model, not a {type(model).__name__}. "
+            "Make one with from_pyhf(...) or Model(...)."
+        )
+    return model
+
+
+def require_poi(model: Model, *, reaches_zero: bool) -> tuple[str, float, float]:
+    """The name and range of a parameter of interest that is free to float."""
+    poi, space = require_model(model).poi, model._space
+    if poi is None:
+        raise InputError(f"{model.name}: no parameter of interest is named. Give poi= (--poi).")
+    if poi not in space.names:
+        raise InputError(
+            f"{model.name}: the parameter of interest {poi!r} is not in the model. Apply a signal "
+            f"patch, or name another with poi= (--poi). {unknown_name('parameter', poi, space.names)}"
+        )
+    index = space.index(poi)
+    lower, upper = float(space.lower[index]), float(space.upper[index])
+    if space.fixed[index]:
+        raise InputError(
+            f"{model.name}: the parameter of interest {poi!r} is fixed. "
+            "Let it float, with bound() or --bound."
+        )
+    if reaches_zero and not lower <= 0 < upper:
+        raise InputError(
+            f"{model.name}: the range ({lower:g}, {upper:g}) of the parameter of interest {poi!r} "
+            "must hold 0, for no signal, and values above it. Widen it with bound() or --bound."
+        )
+    return poi, lower, upper

@@ -1,0 +1,143 @@
+"""Feldman-Cousins intervals, with the nuisance parameters profiled."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._formulae import log_chi2_tail
+from pyhf_pvalues._inference.comparison import ModelComparison
+from pyhf_pvalues._inference.driver import ToyTest, run_test
+from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
+from pyhf_pvalues._inference.scanning import Crossing, Edge, Scan, smooth_crossing
+from pyhf_pvalues._inference.verdict import missed_goal, with_scan_verdict
+from pyhf_pvalues._model.model import Model
+from pyhf_pvalues._report.results import Interval
+from pyhf_pvalues._running.run import Run
+from pyhf_pvalues._running.settings import Options, Settings, require_between
+from pyhf_pvalues._running.stream import Stream
+from pyhf_pvalues._sampling.experiment import Goal
+from pyhf_pvalues._sampling.resampling import log_tail_replicas
+
+_FIRST_STEPS = (1.0, 1.5, 0.66, 0.33)  # in units of the asymptotic interval
+
+
+def interval(model: Model, confidence: float = 0.6827, **options: Unpack[Options]) -> Interval:
+    """The hull of the values of the parameter of interest that are not rejected.
+
+    Args:
+        options: As for `compare`. `rtol` is relative to the interval's width.
+    """
+    settings = Settings.of(options)
+    require_between("confidence", confidence, 0, 1, "such as 0.6827 or 0.95")
+    return run_test(_IntervalTest(model, float(confidence), settings))
+
+
+class _Point(NamedTuple):
+    streams: Sequence[Stream]
+
+    def log_p(self) -> Floats:
+        (stream,) = self.streams
+        return log_tail_replicas(stream.toys, stream.goal.threshold, stream.tail())[:, None]
+
+
+class _IntervalTest(ToyTest[Interval]):
+    def __init__(self, model: Model, confidence: float, settings: Settings) -> None:
+        self._poi, *ends = require_poi(model, reaches_zero=False)
+        best, index = Hypothesis.of(model, settings.minimizer), model._space.index(self._poi)
+        if self._poi in (settings.generate_at or {}):
+            raise InputError(
+                f"The interval sets {self._poi!r} itself. Leave it out of generate_at."
+            )
+        best.point_with(settings.generate_at)
+        super().__init__("interval", [model], settings, self._poi, confidence)
+        self._confidence, self._best = confidence, float(best.optimum.point[index])
+        self._comparison = cache(
+            lambda value: ModelComparison(
+                model.fix({self._poi: value}), model, settings.minimizer, best.optimum.point
+            )
+        )
+        step = float(best.fitter.landscape.scale[index])
+        self._asymptotic = [self._asymptotic_end(end, step) for end in ends]
+        guesses = [
+            each if math.isfinite(each) else self._best + math.copysign(step, each)
+            for each in self._asymptotic
+        ]
+        self._edges = [Edge(0, *pair, has_islands=True) for pair in zip(ends, guesses, strict=True)]
+        self._scan = Scan(self._best, 1 - confidence, self._open)
+
+    def advance(self, run: Run) -> None:
+        def goals(crossings: list[Crossing]) -> list[tuple[float, float]]:
+            return 2 * [(run.settings.rtol * self._width(crossings), math.inf)]
+
+        lower, upper = (edge.end for edge in self._edges)
+        reaches = [edge.guess - self._best for edge in self._edges]
+        values = self._best + np.outer(_FIRST_STEPS, reaches).ravel()
+        self._scan.search(run, self._edges, values.clip(lower, upper).tolist(), goals)
+
+    def conclude(self, run: Run, stop: str | None) -> Interval:
+        lower, upper = crossings = [self._scan.crossing(edge) for edge in self._edges]
+        doubts = [each for value in self._scan.points for each in self._comparison(value).doubts]
+        notes = [
+            f"The interval reaches the end of the range of {self._poi!r}, at {each.value:g}. "
+            "Unless that is a physical bound, widen it with bound() or --bound."
+            for each in crossings
+            if each.is_at_end and each.value != 0
+        ]
+        draft = Interval(
+            **self.common_fields(run, doubts, notes),
+            poi=self._poi,
+            confidence=self._confidence,
+            best_fit=self._best,
+            lower=lower.value,
+            lower_error=lower.error,
+            upper=upper.value,
+            upper_error=upper.error,
+            lower_asymptotic=self._asymptotic[0],
+            upper_asymptotic=self._asymptotic[1],
+            scan=tuple(map(self._row, self._scan.points)),
+        )
+        error = max(lower.error, upper.error) / self._width(crossings)
+        flaws = [missed_goal(error, draft.rtol)] * (error > draft.rtol)
+        if stop and not flaws:
+            flaws = ["The search for accepted values beyond the ends was not finished."]
+        return with_scan_verdict(draft, flaws, run, stop)
+
+    def _width(self, crossings: Sequence[Crossing]) -> float:
+        """Of the part that is finite. An interval that is one point is judged by Wilks' width."""
+        found = [abs(each.value - self._best) for each in crossings if math.isfinite(each.value)]
+        return max(sum(found), 0.1 * (self._edges[1].guess - self._edges[0].guess))
+
+    def _statistic(self, value: float) -> float:
+        return max(self._comparison(value).difference, 0.0)
+
+    def _open(self, run: Run, value: float) -> _Point:
+        comparison = self._comparison(value)
+        experiment = comparison.experiment(comparison.null.point_with(run.settings.generate_at))
+        goal = Goal(self._statistic(value), run.settings.rtol, has_pilot=False)
+        return _Point([run.open(f"null@{value!r}", experiment, goal)])
+
+    def _asymptotic_end(self, end: float, step: float) -> float:
+        """By Wilks' theorem, within the range."""
+        crossing = smooth_crossing(
+            lambda value: math.sqrt(self._statistic(value)),
+            1 - self._confidence,
+            self._best,
+            end,
+            step,
+        )
+        return end if crossing is None else crossing
+
+    def _row(self, value: float) -> dict[str, Any]:
+        p = np.exp(np.minimum(self._scan.log_p(value)[:, 0], 0))
+        asymptotic = float(np.exp(log_chi2_tail(self._statistic(value), 1)))
+        return {
+            "poi": value,
+            "p": float(p[0]),
+            "p_error": float(p[1:].std()),
+            "p_asymptotic": asymptotic,
+        }

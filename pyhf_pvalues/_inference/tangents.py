@@ -1,0 +1,93 @@
+"""The paper's tangent planes, in the space of standardised data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Integers, Mask
+from pyhf_pvalues._fitting.lockstep import Landscape
+from pyhf_pvalues._inference.joint import View
+from pyhf_pvalues._model.input_function import InputFunction
+
+_ROOMY = 3.0  # sigmas that a parameter must be able to move for its bounds not to matter
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Coordinates about one prediction of the joint observables, in standard deviations."""
+
+    inputs: InputFunction
+    origin: Floats
+
+    @cached_property
+    def is_live(self) -> Mask:
+        """A count with no rate never varies."""
+        return ~self.inputs.is_count | (self.origin > 1e-30)
+
+    def sigmas(self, change: Floats) -> Floats:
+        return self.inputs.in_sigmas(change, self.origin) * self.is_live
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """A model's tangent plane at a point."""
+
+    frame: Frame
+    landscape: Landscape
+    view: View
+    point: Floats
+
+    @cached_property
+    def predicted(self) -> Floats:
+        return self.landscape.theory.predict(self.point[None])[0]
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """One row a parameter. Those of fixed parameters are 0."""
+        free, slopes = self.landscape.free, np.zeros((len(self.point), self.frame.inputs.size))
+        jacobian = self.landscape.jacobian(self.point[None], self.predicted[None], free)[0]
+        slopes[free[:, None], self.view.columns] = jacobian / self.view.scale
+        return self.frame.sigmas(slopes)
+
+    @cached_property
+    def basis(self) -> Floats:
+        return self.span(self.landscape.free)
+
+    @cached_property
+    def roomy_basis(self) -> Floats:
+        """Far in the tail, a parameter with a narrow range is stuck at its end, as if fixed."""
+        free, landscape = self.landscape.free, self.landscape
+        room = np.minimum(self.point - landscape.lower, landscape.upper - self.point)[free]
+        is_roomy = room.clip(max=1e100) * np.linalg.norm(self.slopes[free], axis=1) > _ROOMY
+        return self.basis if is_roomy.all() else self.span(free[is_roomy])
+
+    def span(self, parameters: Integers) -> Floats:
+        """Of these parameters, and of the terms that the model lacks and so fits exactly."""
+        lacking = np.setdiff1d(np.arange(self.frame.inputs.size), self.view.columns)
+        units = lacking[:, None] == np.arange(self.frame.inputs.size)
+        slopes = self.slopes[parameters]
+        has_effect = np.linalg.norm(slopes, axis=1) * self.landscape.scale[parameters] > 1e-9
+        return orthonormal(unit(np.vstack([slopes[has_effect], units])))
+
+    def place(self, predicted: Floats) -> Floats:
+        """Where the model's predictions lie in the frame."""
+        return self.frame.sigmas(self.view.embed(predicted, self.frame.origin) - self.frame.origin)
+
+
+def unit(rows: Floats) -> Floats:
+    return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300))
+
+
+def orthonormal(rows: Floats, weakest: float = 1e-5) -> Floats:
+    """A basis of the directions that the rows have to at least this length, strongest first."""
+    if not rows.size:
+        return rows[:0]
+    strength, directions = np.linalg.eigh(rows @ rows.T)
+    strong = np.flatnonzero(strength > weakest**2)[::-1]
+    return np.asarray(np.linalg.qr(rows.T @ directions[:, strong]).Q.T, dtype=float)
+
+
+def without(rows: Floats, basis: Floats) -> Floats:
+    """The parts of the rows that are at right angles to the basis."""
+    return rows - rows @ basis.T @ basis

@@ -1,0 +1,87 @@
+"""The streams' records as JSON and arrays, for run files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyhf_pvalues._running.stream import Record, Work
+from pyhf_pvalues._sampling.methods import DENSITY_PARTS
+from pyhf_pvalues._sampling.toys import Batch
+
+Arrays = dict[str, NDArray[Any] | Sequence[NDArray[Any]]]
+
+_COUNTERS = ("is_frozen", "n_pilot", "n_pilot_failed", "n_pilot_calls")
+_PARTS = {part.__name__: part for part in DENSITY_PARTS}
+
+
+def pack_records(records: Mapping[str, Record]) -> tuple[dict[str, Any], Arrays]:
+    header: dict[str, Any] = {}
+    arrays: Arrays = {}
+    for name, record in records.items():
+        header[name] = {counter: getattr(record, counter) for counter in _COUNTERS}
+        header[name]["density"] = _pack(record.density, f"{name}/density", arrays)
+        finished = sorted(record.finished.items())
+        rows = [
+            (index, len(batch.statistic), len(batch.failed), n_calls, index in record.in_use)
+            for index, (batch, n_calls) in finished
+        ]
+        arrays[f"{name}/batches"] = np.array(rows, dtype=np.int64).reshape(-1, 5)
+        for column, dtype in zip(Batch._fields, (float, float, np.int64), strict=True):
+            pieces = [getattr(work.batch, column) for _, work in finished]
+            arrays[f"{name}/{column}"] = [np.empty(0, dtype), *pieces]
+    return header, arrays
+
+
+def unpack_records(
+    header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]
+) -> dict[str, Record]:
+    records = {}
+    for name, entry in header.items():
+        counters = {counter: entry[counter] for counter in _COUNTERS}
+        record = records[name] = Record(_unpack(entry["density"], arrays), **counters)
+        indices, sizes, n_failed, n_calls, in_use = arrays[f"{name}/batches"].T
+        columns = [
+            np.split(arrays[f"{name}/{column}"], np.cumsum(lengths))[:-1]
+            for column, lengths in zip(Batch._fields, (sizes, sizes, n_failed), strict=True)
+        ]
+        for index, calls, *batch in zip(indices.tolist(), n_calls.tolist(), *columns, strict=True):
+            record.finished[index] = Work(Batch(*batch), calls)
+        record.in_use.update(indices[in_use > 0].tolist())
+    return records
+
+
+def _pack(value: Any, path: str, arrays: Arrays) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays[path] = value
+        return path
+    if isinstance(value, tuple):
+        return [_pack(each, f"{path}/{i}", arrays) for i, each in enumerate(value)]
+    if isinstance(value, DENSITY_PARTS):
+        names = [each.name for each in fields(value)]
+        packed = {name: _pack(getattr(value, name), f"{path}/{name}", arrays) for name in names}
+        return {"type": type(value).__name__, **packed}
+    return value
+
+
+def _unpack(value: Any, arrays: Mapping[str, NDArray[Any]]) -> Any:
+    if isinstance(value, str):
+        return arrays[value]
+    if isinstance(value, list):
+        return tuple(_unpack(each, arrays) for each in value)
+    if isinstance(value, dict):
+        parts = {name: _unpack(each, arrays) for name, each in value.items() if name != "type"}
+        return _PARTS[value["type"]](**parts)
+    return value
+
+
+def as_stored(density: Any) -> Any:
+    """The density with its arrays laid out as a run file returns them.
+
+    The rounding of a matrix product depends on the layout, and a resumed run must not differ.
+    """
+    arrays: Arrays = {}
+    packed = _pack(density, "", arrays)
+    return _unpack(packed, {path: np.array(array, order="C") for path, array in arrays.items()})

@@ -1,0 +1,76 @@
+"""The keyword options of the toy tests."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Self, TypedDict
+
+from pyhf_pvalues._errors import InputError, unknown_name
+from pyhf_pvalues._sampling.methods import TUNERS
+
+
+class Options(TypedDict, total=False):
+    rtol: float
+    max_toys: float | None
+    max_seconds: float | None
+    seed: int | None
+    method: str
+    generate_at: Mapping[str, Any] | None
+    minimizer: Callable[..., Any] | None
+    workers: int | None
+    executor: Any
+    save: str | os.PathLike[str] | None
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options, checked, with their defaults filled in."""
+
+    rtol: float = 0.01
+    max_toys: float = 10_000_000
+    max_seconds: float = 600.0
+    seed: int | None = None
+    method: str = "geometric"
+    generate_at: Mapping[str, Any] | None = None
+    minimizer: Callable[..., Any] | None = None
+    workers: int | None = None
+    executor: Any = None
+    save: str | os.PathLike[str] | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, options: Options) -> Self:
+        """None stands for an option's default."""
+        for name in options.keys() - Options.__optional_keys__:
+            raise TypeError(str(unknown_name("option", name, sorted(Options.__optional_keys__))))
+        given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        require_between("rtol", self.rtol, 0, 1, "such as 0.01 for an error of 1%")
+        if not (_is_number(self.max_toys) and self.max_toys >= 1):
+            raise InputError(f"max_toys must be a number of at least 1, not {self.max_toys!r}.")
+        if not (_is_number(self.max_seconds) and self.max_seconds > 0):
+            raise InputError(f"max_seconds must be a positive number, not {self.max_seconds!r}.")
+        if self.seed is not None and not (isinstance(self.seed, Integral) and self.seed >= 0):
+            raise InputError(f"seed must be a whole number of at least 0, not {self.seed!r}.")
+        if not isinstance(self.method, str) or self.method not in TUNERS:
+            raise unknown_name("method", self.method, (key for key in TUNERS if key[0] != "_"))
+        if self.generate_at is not None and not isinstance(self.generate_at, Mapping):
+            raise InputError("generate_at must be a mapping from parameter names to values.")
+        if self.minimizer is not None and not callable(self.minimizer):
+            raise InputError("minimizer must be a function like scipy.optimize.minimize.")
+        if self.save is not None and not isinstance(self.save, str | os.PathLike):
+            raise InputError(f"save must be the path of a run file, not {self.save!r}.")
+
+
+def require_between(name: str, value: Any, lower: float, upper: float, hint: str) -> None:
+    if not (_is_number(value) and lower < value < upper):
+        raise InputError(f"{name} must lie between {lower:g} and {upper:g}, {hint}, not {value!r}.")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)

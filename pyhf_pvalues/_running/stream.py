@@ -1,0 +1,105 @@
+"""A stream: the toys of one experiment, as a row of seeded batches from one frozen density."""
+
+import math
+import zlib
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._model.theory import tally
+from pyhf_pvalues._sampling.experiment import Density, Experiment, Goal, Outcome
+from pyhf_pvalues._sampling.toys import (
+    CERTAIN,
+    GROUP,
+    Batch,
+    Tail,
+    Toys,
+    estimate_tail,
+    lowest_hit,
+)
+
+_BATCHES_PER_DOUBLING = 16
+_LONGEST_BATCH = 0.25  # in seconds, so that a run stops promptly
+_LARGEST_BATCH = 2**21  # in toys × observables
+
+
+class Work(NamedTuple):
+    """A finished batch."""
+
+    batch: Batch
+    n_calls: int
+
+
+@dataclass(eq=False)
+class Record:
+    """All that a stream has computed. Run files store it."""
+
+    density: Density
+    is_frozen: bool = False
+    """The pilot has ended. One that was cut short is done again when the run resumes."""
+    n_pilot: int = 0
+    n_pilot_failed: int = 0
+    n_pilot_calls: int = 0
+    finished: dict[int, Work] = field(default_factory=dict)
+    in_use: set[int] = field(default_factory=set)
+    """A resumed run takes up its finished batches as it would have computed them."""
+
+    @property
+    def work(self) -> list[Work]:
+        return [self.finished[index] for index in sorted(self.in_use)]
+
+    @property
+    def toys(self) -> Toys:
+        return Toys(tuple(each.batch for each in self.work), self.density.log_heaviest)
+
+
+@dataclass(eq=False)
+class Stream:
+    name: str
+    """The part before any "@" picks the random numbers, so the points of a scan share theirs."""
+    experiment: Experiment
+    goal: Goal
+    record: Record
+
+    @property
+    def toys(self) -> Toys:
+        return self.record.toys
+
+    def tail(self) -> Tail:
+        if lowest_hit(self.goal.threshold) <= self.experiment.floor:
+            return CERTAIN
+        return estimate_tail(self.toys, self.goal.threshold)
+
+    def batch_size(self, index: int) -> int:
+        """Small at first, so that an easy problem stops early; then larger, for less overhead."""
+        largest = min(
+            _LONGEST_BATCH / self.experiment.seconds, _LARGEST_BATCH / self.experiment.latent.size
+        )
+        doublings = min(3 + index // _BATCHES_PER_DOUBLING, math.log2(max(largest / GROUP, 1)), 9)
+        return GROUP << int(doublings)
+
+    def seed(self, run_seed: int, index: int | None) -> np.random.SeedSequence:
+        """Of a batch, or of the pilot for None."""
+        family = zlib.crc32(self.name.partition("@")[0].encode())
+        return np.random.SeedSequence(
+            run_seed, spawn_key=(family, 0 if index is None else index + 1)
+        )
+
+
+def run_batch(
+    experiment: Experiment, density: Density, seed: np.random.SeedSequence, size: int
+) -> Work:
+    """The unit of work: a pure function of its arguments, for any worker."""
+    data, log_weight = density.draw(experiment.latent, np.random.default_rng(seed), size)
+    outcome, n_calls = evaluate_counting(experiment, data, with_gradient=False)
+    statistic = np.maximum(outcome.statistic, experiment.floor)
+    return Work(Batch(statistic, log_weight, np.flatnonzero(outcome.failed)), n_calls)
+
+
+def evaluate_counting(
+    experiment: Experiment, data: Floats, *, with_gradient: bool
+) -> tuple[Outcome, int]:
+    before = tally.calls
+    return experiment.evaluate(data, with_gradient), tally.calls - before

@@ -1,0 +1,67 @@
+"""What the sampler knows of a test: a statistic of standardised data, and where to look first."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Mask
+from pyhf_pvalues._sampling.latent import Latent
+
+
+class Outcome(NamedTuple):
+    """One row a toy."""
+
+    statistic: Floats
+    """Before it is cut off at the experiment's floor."""
+    failed: Mask
+    gradient: Floats
+    """Of the statistic in the standardised data. It has no columns unless it was asked for."""
+
+
+class Hints(NamedTuple):
+    """What the tangent planes say about the statistic, in rows of standardised data."""
+
+    plane: Floats
+    """Orthonormal directions that span the paper's y₂, in which the statistic grows."""
+    rays: Floats
+    """Directions along which it may reach the threshold soonest."""
+
+
+class Goal(NamedTuple):
+    threshold: float
+    rtol: float
+    """The relative error that the tail beyond the threshold is to get."""
+    reach: float = 0.0
+    """The distribution is also wanted up to this many sigmas, as for an expected band."""
+    has_pilot: bool = True
+    """Without a pilot, the density comes from the geometry alone."""
+
+
+class Experiment(Protocol):
+    @property
+    def latent(self) -> Latent: ...
+
+    @property
+    def seconds(self) -> float:
+        """A rough and reproducible guess at the time of one toy."""
+
+    @property
+    def floor(self) -> float: ...
+
+    def evaluate(self, data: Floats, with_gradient: bool) -> Outcome: ...
+
+    def hints(self, threshold: float) -> Hints: ...
+
+
+class Density(Protocol):
+    @property
+    def log_heaviest(self) -> float:
+        """The logarithm of a bound on the weights, or of a guess at it."""
+
+    def draw(self, latent: Latent, rng: np.random.Generator, n: int) -> tuple[Floats, Floats]:
+        """Standardised data and log weights of `n` toys, in independent groups."""
+
+
+Evaluate = Callable[[Floats], Outcome]
+"""The statistic with its gradient, for rows of standardised data."""

@@ -38,15 +38,15 @@ def with_excess(case: Counting) -> Counting:
 
 
 def discovery(case: Counting, **options: Any) -> Row:
-    result = pv.discovery(case.model(), **options)
-    check = Check(str(case), result.p, result.p_error, exact.discovery(case))
+    result, answer = pv.discovery(case.model(), **options), exact.discovery(case)
+    check = Check(str(case), result.p, result.p_error, answer, precise=result.precise)
     sigmas = [f"{result.significance:.2f}", f"{result.significance_asymptotic:.2f}"]
     return [check.name, *check.cells, *sigmas, f"{result.p_asymptotic / result.p:.2f}"], check
 
 
 def upper_limit(case: Counting, **options: Any) -> Row:
-    result = pv.upper_limit(case.model(), **options)
-    check = Check(str(case), result.limit, result.limit_error, exact.upper_limit(case))
+    result, answer = pv.upper_limit(case.model(), **options), exact.upper_limit(case)
+    check = Check(str(case), result.limit, result.limit_error, answer, precise=result.precise)
     formula = [f"{result.limit_asymptotic:.4g}", f"{result.limit_asymptotic / result.limit:.2f}"]
     return [check.name, *check.cells, *formula], check
 
@@ -67,7 +67,7 @@ def main(seed: int, quick: bool) -> None:
     limits = [upper_limit(case, **options) for case in cases]
     headers = ["", "toys", "exact", "", "formula", "formula / toys"]
     checks.show("Upper limits at 95%", headers, [cells for cells, _ in limits])
-    checks.conclude(check.agrees for _, check in excesses + limits)
+    checks.conclude(check.passes for _, check in excesses + limits)
 
 
 if __name__ == "__main__":

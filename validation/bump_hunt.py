@@ -22,12 +22,11 @@ def main(seed: int, quick: bool) -> None:
         start = time.perf_counter()
         result = problem.run(seed=seed, rtol=QUICK_RTOL if quick else problem.rtol)
         seconds = time.perf_counter() - start
-        check = Check(problem.name, result.p, result.p_error, problem.p, problem.p_error, SLACK)
-        cost = [f"{result.n_toys:,}", f"{seconds:.1f}", checks.verdict(result.precise)]
-        rows.append([f"{result.threshold:g}", *check.cells, *cost])
-        passed.append(check.agrees and result.precise)
-    headers = ["threshold", "p", "published", "", "toys", "seconds", "precise"]
-    checks.show("Bump hunt", headers, rows)
+        found, published = (result.p, result.p_error), (problem.p, problem.p_error)
+        check = Check(problem.name, *found, *published, SLACK, result.precise)
+        rows.append([f"{result.threshold:g}", f"{result.n_toys:,}", f"{seconds:.1f}", *check.cells])
+        passed.append(check.passes)
+    checks.show("Bump hunt", ["threshold", "toys", "seconds", "p", "published", ""], rows)
     checks.conclude(passed)
 
 

@@ -28,6 +28,12 @@ class Check:
     reference_error: float = 0.0
     slack: float = 0.01
     """Relative to the reference."""
+    precise: bool = True
+    """A run that fell short of its goal fails: a huge error agrees with anything."""
+
+    @property
+    def passes(self) -> bool:
+        return self.precise and self.agrees
 
     @property
     def agrees(self) -> bool:
@@ -38,8 +44,11 @@ class Check:
 
     @property
     def cells(self) -> list[str]:
-        found = with_error(self.value, self.error)
-        return [found, with_error(self.reference, self.reference_error), verdict(self.agrees)]
+        return [
+            with_error(self.value, self.error),
+            with_error(self.reference, self.reference_error),
+            verdict(self.passes) + ("" if self.precise else ": not precise"),
+        ]
 
 
 def with_error(value: float, error: float) -> str:

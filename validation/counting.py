@@ -52,21 +52,22 @@ INTERVAL = (
 AGAINST_PYHF = (Counting([6], [9], [3], [9]), Counting([12, 11], [50, 52], [3, 7], [51, 48]))
 
 CONFIDENCE = 0.9
+MAX_SECONDS = 60  # for each test
 BAND_LABELS = ("−2σ", "−1σ", "median", "+1σ", "+2σ")
 PYHF_TIE = 1e-4  # above the noise of pyhf's optimiser
 
 
 def discovery(case: Counting, **options: Any) -> list[Check]:
     result = pv.discovery(case.model(), **options)
-    return [Check(f"{case}: p0", result.p, result.p_error, exact.discovery(case))]
+    return [_check(f"{case}: p0", result, "p", exact.discovery(case))]
 
 
 def exclusion(case: Counting, *, band: bool = True, **options: Any) -> list[Check]:
     result, answer = pv.exclusion(case.model(), **options), exact.exclusion(case)
     observed = [
-        Check(f"{case}: CLs", result.cls, result.cls_error, answer.cls),
-        Check("  CLs+b", result.clsb, result.clsb_error, answer.clsb),
-        Check("  CLb", result.clb, result.clb_error, answer.clb),
+        _check(f"{case}: CLs", result, "cls", answer.cls),
+        _check("  CLs+b", result, "clsb", answer.clsb),
+        _check("  CLb", result, "clb", answer.clb),
     ]
     return observed + (_band(result, exact.expected_band(case)) if band else [])
 
@@ -77,7 +78,7 @@ def large_exclusion(case: Counting, **options: Any) -> list[Check]:
 
 def upper_limit(case: Counting, **options: Any) -> list[Check]:
     result = pv.upper_limit(case.model(), **options)
-    observed = Check(f"{case}: limit", result.limit, result.limit_error, exact.upper_limit(case))
+    observed = _check(f"{case}: limit", result, "limit", exact.upper_limit(case))
     return [observed, *_band(result, exact.expected_limits(case))]
 
 
@@ -85,21 +86,18 @@ def interval(case: Counting, **options: Any) -> list[Check]:
     result = pv.interval(case.model(), confidence=CONFIDENCE, **options)
     lower, upper = exact.interval(case, CONFIDENCE)
     return [
-        Check(f"{case}: lower", result.lower, result.lower_error, lower),
-        Check("  upper", result.upper, result.upper_error, upper),
+        _check(f"{case}: lower", result, "lower", lower),
+        _check("  upper", result, "upper", upper),
     ]
 
 
-def against_pyhf(case: Counting, n_toys: int, seed: int, rtol: float) -> list[Check]:
-    result = pv.exclusion(case.model(), seed=seed, rtol=rtol)
+def against_pyhf(case: Counting, n_toys: int, seed: int, **options: Any) -> list[Check]:
+    result = pv.exclusion(case.model(), seed=seed, **options)
     clsb, clb = pyhf_tails(case, n_toys, seed)
 
-    def check(name: str, value: float, error: float, share: float) -> Check:
-        return Check(name, value, error, share, math.sqrt(share * (1 - share) / n_toys))
-
     return [
-        check(f"{case}: CLs+b", result.clsb, result.clsb_error, clsb),
-        check("  CLb", result.clb, result.clb_error, clb),
+        _check(name, result, field, share, math.sqrt(share * (1 - share) / n_toys))
+        for name, field, share in [(f"{case}: CLs+b", "clsb", clsb), ("  CLb", "clb", clb)]
     ]
 
 
@@ -113,6 +111,11 @@ def pyhf_tails(case: Counting, n_toys: int, seed: int) -> list[float]:
     np.random.seed(seed)  # noqa: NPY002 (pyhf draws from the global generator)
     threshold = calculator.teststatistic(1.0) - PYHF_TIE
     return [float(np.mean(each.samples >= threshold)) for each in calculator.distributions(1.0)]
+
+
+def _check(name: str, result: Any, field: str, answer: float, answer_error: float = 0) -> Check:
+    value, error = getattr(result, field), getattr(result, f"{field}_error")
+    return Check(name, value, error, answer, answer_error, precise=result.precise)
 
 
 def _band(result: "pv.Exclusion | pv.Limit", answers: Iterable[float]) -> list[Check]:
@@ -134,12 +137,12 @@ def main(seed: int, quick: bool) -> None:
         (f"Intervals at {CONFIDENCE:.0%}", interval, INTERVAL, "exact"),
         ("pyhf's own toys", partial(against_pyhf, n_toys=pyhf_toys), AGAINST_PYHF, "pyhf"),
     ]
-    passed = []
+    options, passed = {"seed": seed, "rtol": rtol, "max_seconds": MAX_SECONDS}, []
     for title, test, cases, reference in sections:
         chosen = cases[:1] if quick else cases
-        if found := [check for case in chosen for check in test(case, seed=seed, rtol=rtol)]:
+        if found := [check for case in chosen for check in test(case, **options)]:
             checks.show_checks(title, found, reference)
-        passed += [check.agrees for check in found]
+        passed += [check.passes for check in found]
     checks.conclude(passed)
 
 

@@ -31,7 +31,11 @@ class Row:
     method: str
     check: Check
     evaluations: float
-    is_capped: bool
+
+    @property
+    def is_capped(self) -> bool:
+        """Only the slow methods are excused for running out of toys."""
+        return self.method != "geometric" and not self.check.precise
 
     @property
     def paper_evaluations(self) -> int | None:
@@ -45,14 +49,9 @@ def measure(problem: PaperProblem, method: str, seeds: range, rtol: float, max_t
     runs = [problem.run(seed=seed, **options) for seed in seeds]
     p = statistics.fmean(run.p for run in runs)
     error = math.hypot(*(run.p_error for run in runs)) / len(runs)
-    return Row(
-        problem,
-        method,
-        Check(problem.name, p, error, problem.p, problem.p_error, SLACK),
-        statistics.median(run.n_toys for run in runs),
-        # Only the slow methods are excused for running out of toys.
-        is_capped=method != "geometric" and not all(run.precise for run in runs),
-    )
+    precise = all(run.precise for run in runs)
+    check = Check(problem.name, p, error, problem.p, problem.p_error, SLACK, precise)
+    return Row(problem, method, check, statistics.median(run.n_toys for run in runs))
 
 
 def show(table: str, rows: list[Row], rtol: float) -> None:
@@ -122,7 +121,7 @@ def main(methods: str, seeds: int, max_toys: int, seed: int, quick: bool) -> Non
         rows += new
     if not quick:
         show_gain(rows)
-    checks.conclude(row.check.agrees for row in rows if not row.is_capped)
+    checks.conclude(row.check.passes for row in rows if not row.is_capped)
 
 
 if __name__ == "__main__":

@@ -48,6 +48,11 @@ def test_agreement_is_three_errors_plus_the_slack(value, error, reference, agree
     assert Check("", value, error, reference).agrees is agrees
 
 
+def test_a_run_that_is_not_precise_cannot_pass_on_its_large_error():
+    assert Check("", 2, 1, 1).passes
+    assert not Check("", 2, 1, 1, precise=False).passes
+
+
 @pytest.mark.parametrize("outcomes", [[True, False], []])
 def test_a_failure_or_no_check_at_all_is_an_error(outcomes):
     with pytest.raises(click.ClickException):
@@ -66,7 +71,7 @@ def test_a_failure_or_no_check_at_all_is_an_error(outcomes):
 )
 def test_dishonest_pulls_are_noticed(mean, width, last, honest):
     pulls = [*(mean + width * special.ndtri((np.arange(299) + 0.5) / 299)), last]
-    assert Pulls("", [Outcome(pull, True, 1000) for pull in pulls]).are_honest is honest
+    assert Pulls("", [Outcome(pull, True, 1000) for pull in pulls]).are_honest == honest
 
 
 def test_only_counts_may_overcover():

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -139,10 +140,10 @@ class Run:
 
     def _tune(self, stream: Stream) -> None:
         rng = np.random.default_rng(stream.seed(self.seed, None))
-        budget = int(min(self.settings.max_toys - self.n_toys, 1e9)) // 3
-        tune, evaluate = TUNERS[self.settings.method], partial(self._evaluate, stream)
+        last = self.n_toys + int(min(self.settings.max_toys - self.n_toys, 1e9)) // 3
+        probe, tune = _Probe(self, stream, last), TUNERS[self.settings.method]
         try:
-            for density in tune(stream.experiment, stream.goal, evaluate, rng, budget):
+            for density in tune(stream.experiment, stream.goal, probe, rng):
                 stream.record.density = as_stored(density)
         except Stopped:
             return
@@ -168,3 +169,17 @@ class Run:
             raise Stopped(OUT_OF_TIME)
         in_order = (outcomes[position] for position in range(len(outcomes)))
         return Outcome._make(map(np.concatenate, zip(*in_order, strict=True)))
+
+
+class _Probe(NamedTuple):
+    run: Run
+    stream: Stream
+    last: int
+    """The run's number of toys at which the pilot must end."""
+
+    @property
+    def budget(self) -> int:
+        return self.last - self.run.n_toys
+
+    def evaluate(self, data: Floats) -> Outcome:
+        return self.run._evaluate(self.stream, data)

@@ -20,20 +20,17 @@ def adapt(
     pool: Mixture,
     boundary: Boundary,
     rng: np.random.Generator,
-    *,
     seconds: float,
     breadth: float,
 ) -> Thinning:
     """A density for toys that take `seconds` each, from candidates of the present `pool`."""
-    axes, start = boundary.guesses.axes, geometry.pool
+    axes, start = boundary.guesses.value.axes, geometry.pool
     n = int(np.clip(400 * len(axes), 3000, max(2e6 / max(latent.size, len(pool.shares)), 3000)))
-    candidates = pool.candidates(latent, rng, n)
+    candidates = pool.merged(start).candidates(latent, rng, n)
     log_hit = log_chance(boundary.margin(latent, candidates.data))
     target = _normalised(candidates.log_weight + log_hit / 2)
 
-    normals = _fit_normals(
-        latent, start.tilts[geometry.edge[: len(start.tilts)] > 0], axes, candidates, target
-    )
+    normals = _fit_normals(latent, geometry.centres, axes, candidates, target)
     padding = np.zeros(len(normals))
     fixed = _GEOMETRIC_SHARE * np.append(start.shares, padding)
     even = Mixture(start.tilts, start.normals + normals, np.full(len(fixed), 1 / len(fixed)))
@@ -96,10 +93,11 @@ def _fit_shares(densities: Floats, target: Floats, fixed: Floats) -> Floats:
 
 
 def _candidate_seconds(latent: Latent, pool: Mixture, boundary: Boundary) -> float:
-    n_axes = len(boundary.guesses.axes) + len(boundary.guesses.plane)
+    n_axes = 2 * len(boundary.guesses.value.axes) + len(boundary.guesses.plane)
     n_axes += sum(len(normal.axes) for normal in pool.normals)
     by_observable = 0.03 + 1e-4 * (n_axes + len(pool.shares))
     by_rest = 0.4 + 0.1 * len(latent.counts) + 0.01 * len(pool.shares)
+    by_rest += 0.002 * len(boundary.guesses.ripples.phases)
     return 1e-6 * (latent.size * by_observable + by_rest)
 
 

@@ -8,51 +8,47 @@ from scipy import special
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._sampling.geometry import Geometry
+from pyhf_pvalues._sampling.guesses import Quadratic, Ripples, regress
 from pyhf_pvalues._sampling.latent import Latent
+from pyhf_pvalues._sampling.toys import lowest_hit
 
-_MOST_AXES = 64
+_NEARNESS = 0.6  # in sigmas: how far from the edge a pilot toy still tells about it
+_LEAST_SCATTER = 0.03
+_LOBES, _RIPPLES = 0, 1  # their places among the guesses
 
 
 class Pilot(NamedTuple):
     """One row a toy."""
 
     data: Floats
-    log_weight: Floats
     statistic: Floats
     gradient: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic:
-    constant: float
-    slope: Floats
-    curvature: Floats
-
-    def __call__(self, x: Floats) -> Floats:
-        return np.asarray(self.constant + np.einsum("ij,ij->i", x, x @ self.curvature + self.slope))
-
-
-@dataclass(frozen=True, eq=False)
 class Guesses:
-    """Four views of the statistic. Which of them is right depends on the problem."""
+    """Several views of the statistic. Which of them is right depends on the problem."""
 
-    axes: Floats
-    """The directions that the statistic depends on most."""
-    value: Quadratic
-    root: Quadratic
     centres: Floats
-    """The tilts at the edge. Where the tail has many lobes, their density follows it."""
+    """The tilts at the edge. Where the tail has many lobes, S follows their density."""
+    value: Quadratic
+    """S in the data."""
+    ripples: Ripples
+    """What that misses, in the pulls."""
+    root: Quadratic
+    """√S in the pulls."""
     plane: Floats
+    """By Wilks' theorem, S is the squared length of the pulls in it."""
 
     def __call__(self, latent: Latent, data: Floats) -> Floats:
-        x, ratios = data @ self.axes.T, latent.log_ratios(self.centres, data)
+        ratios, pulls = latent.log_ratios(self.centres, data), latent.pulls(data)
         lobes = ratios.max(axis=0)
         if len(ratios) > 1:
             lobes += np.log(np.exp(ratios - lobes).sum(axis=0))
-        in_plane = data @ self.plane.T
-        radius_squared = np.einsum("ij,ij->i", in_plane, in_plane)
-        squared_root = np.maximum(self.root(x), 0) ** 2
-        return np.array([np.ones(len(x)), self.value(x), squared_root, lobes, radius_squared])
+        root, in_plane = np.maximum(self.root(pulls), 0), pulls @ self.plane.T
+        wilks = np.einsum("ij,ij->i", in_plane, in_plane)
+        ones = np.ones(len(data))
+        return np.array([lobes, self.ripples(pulls), self.value(data), root**2, wilks, ones])
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +57,16 @@ class Boundary:
     blend: Floats
     scatter: float
     """Of the statistic about the blend of the guesses."""
+    frontier: float
+    """The least density of the lobes at which the pilot has seen a hit, less some leeway."""
 
     def margin(self, latent: Latent, data: Floats) -> Floats:
         """How far the statistic is expected above the threshold, in units of the scatter."""
-        return np.asarray(self.blend @ self.guesses(latent, data) / self.scatter)
+        guesses = self.guesses(latent, data)
+        # Towards the bulk weights are huge, and the guesses are mere extrapolation.
+        unexplored = np.minimum(guesses[_LOBES] - self.frontier, 0)
+        margin = self.blend @ guesses / self.scatter
+        return np.where(unexplored < 0, np.minimum(margin, 0) + 2 * unexplored, margin)
 
 
 def log_chance(margin: Floats) -> Floats:
@@ -76,52 +78,43 @@ def learn_boundary(
     latent: Latent, geometry: Geometry, pilot: Pilot, threshold: float
 ) -> Boundary | None:
     """None where the pilot says too little about the edge of the tail."""
-    is_sound = np.isfinite(pilot.statistic) & pilot.gradient.any(axis=1)
-    if is_sound.sum() < 32:
-        return None
-    data, _, statistic, gradient = (field[is_sound] for field in pilot)
+    data, statistic, gradient = (field[np.isfinite(pilot.statistic)] for field in pilot)
     excess, steepness = statistic - threshold, np.linalg.norm(gradient, axis=1)
-    weight = np.exp(-0.5 * (excess / np.median(steepness) / 0.6) ** 2)
-    if weight.sum() < 24 or min(np.sum(excess >= 0), np.sum(excess < 0)) < 4:
+    is_hit = statistic >= lowest_hit(threshold)
+    if min(is_hit.sum(), (~is_hit).sum()) < 4 or not steepness[is_hit].any():
         return None
-    axes = _main_axes(gradient / steepness[:, None], weight)
-    x, slope, root = data @ axes.T, gradient @ axes.T, np.sqrt(np.maximum(statistic, 0))
-    has_root = weight * (statistic > 0.2 * threshold) * (threshold > 0)
-    guesses = Guesses(
-        axes,
-        _from_gradients(x, statistic, slope, weight),
-        _from_gradients(x, root, slope / (2 * root[:, None] + 1e-3), has_root + 1e-12),
-        geometry.pool.tilts[np.flatnonzero(geometry.edge)],
-        geometry.plane,
-    )
+    width = _NEARNESS * np.median(steepness[is_hit & (steepness > 0)])
+    nearness = _nearness(excess / width)
+    if nearness.sum() < 16:
+        return None
+    near = Pilot(data, statistic, gradient)
+    guesses, features = _learn_guesses(latent, geometry, near, nearness, threshold)
+    weight = nearness
+    for _ in range(3):  # toys that are wrongly taken to lie at the edge count as well
+        blend = regress(features, excess[:, None], weight, ridge=1e-9)[:, 0]
+        weight = np.maximum(nearness, 0.1 * _nearness(features @ blend / width) * ~is_hit)
+    scatter = np.sqrt(np.average((features @ blend - excess) ** 2, weights=nearness))
+    frontier = features[is_hit, _LOBES].min() - 2
+    return Boundary(guesses, blend, float(np.hypot(scatter, _LEAST_SCATTER)), float(frontier))
+
+
+def _learn_guesses(
+    latent: Latent, geometry: Geometry, pilot: Pilot, weight: Floats, threshold: float
+) -> tuple[Guesses, Floats]:
+    """Also returns what they say of the pilot, by toy and guess."""
+    data, statistic, gradient = pilot
+    pulls, stretch = latent.pulls(data), latent.stretch(data)
+    value = Quadratic.learn(data, statistic, gradient, weight)
+    misses = statistic - value(data), (gradient - value.gradient(data)) * stretch
+    ripples, unseen = Ripples.learn(value.axes, pulls, *misses, weight)
+    roots, has_root = np.sqrt(np.maximum(statistic, 1e-6)), statistic > max(0.2 * threshold, 0)
+    root_gradient = gradient * stretch / (2 * roots[:, None])
+    root = Quadratic.learn(pulls, roots, root_gradient, weight * has_root + 1e-12)
+    guesses = Guesses(geometry.centres, value, ripples, root, geometry.plane)
     features = guesses(latent, data).T
-    blend = _regress(features, excess[:, None], weight, ridge=1e-9)[:, 0]
-    scatter = np.sqrt(np.average((features @ blend - excess) ** 2, weights=weight))
-    return Boundary(guesses, blend, float(np.hypot(scatter, 0.03)))
+    features[:, _RIPPLES] = unseen
+    return guesses, features
 
 
-def _main_axes(directions: Floats, weight: Floats) -> Floats:
-    _, strength, axes = np.linalg.svd(directions * np.sqrt(weight)[:, None], full_matrices=False)
-    affordable = min(_MOST_AXES, int(weight.sum() / 3))
-    return np.asarray(axes[: min(affordable, np.sum(strength > 1e-3 * strength[0]))])
-
-
-def _from_gradients(x: Floats, value: Floats, gradient: Floats, weight: Floats) -> Quadratic:
-    """Each toy gives as many equations as it has axes, so few toys fix a whole curvature matrix."""
-    centre, middle = (np.average(each, axis=0, weights=weight) for each in (x, gradient))
-    hessian = _regress(x - centre, gradient - middle, weight, ridge=1e-3)
-    # Of the two estimates of each entry, trust the one along whose axis the toys vary more...
-    spread = np.average((x - centre) ** 2, axis=0, weights=weight) + 1e-12
-    # ...and whose component of the gradient is the less noisy.
-    noise = np.average((gradient - middle - (x - centre) @ hessian) ** 2, axis=0, weights=weight)
-    trust = spread[:, None] / (noise + 1e-12 * noise.max() + 1e-100)
-    hessian = (trust * hessian + trust.T * hessian.T) / (trust + trust.T)
-    shape = Quadratic(0.0, middle - hessian @ centre, hessian / 2)
-    return Quadratic(float(np.average(value - shape(x), weights=weight)), shape.slope, hessian / 2)
-
-
-def _regress(features: Floats, targets: Floats, weight: Floats, ridge: float) -> Floats:
-    weighted = features.T * weight
-    moments = weighted @ features
-    moments += np.diag(ridge * np.diag(moments) + 1e-100)
-    return np.asarray(np.linalg.solve(moments, weighted @ targets), dtype=float)
+def _nearness(distance: Floats) -> Floats:
+    return np.asarray(np.exp(-0.5 * distance**2) + 1e-3 / (1 + distance**2) ** 2)

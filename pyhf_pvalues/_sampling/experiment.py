@@ -1,6 +1,5 @@
 """What the sampler knows of a test: a statistic of standardised data, and where to look first."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -63,5 +62,12 @@ class Density(Protocol):
         """Standardised data and log weights of `n` toys, in independent groups."""
 
 
-Evaluate = Callable[[Floats], Outcome]
-"""The statistic with its gradient, for rows of standardised data."""
+class Probe(Protocol):
+    """How a pilot has toys fitted."""
+
+    @property
+    def budget(self) -> int:
+        """The evaluations that it has left."""
+
+    def evaluate(self, data: Floats) -> Outcome:
+        """With the gradient."""

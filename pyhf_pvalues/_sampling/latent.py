@@ -35,6 +35,20 @@ class Latent:
         events = np.maximum(self._rate + data[:, self.counts] * self._root, 0)
         return np.where(np.abs(events - np.rint(events)) < 1e-9, np.rint(events), events)
 
+    def pulls(self, data: Floats) -> Floats:
+        """t, with counts as the signed roots of their deviances. These are nearly normal."""
+        pulls = data.copy()
+        pulls[:, self.counts] = self._signed_root(self._rate + data[:, self.counts] * self._root)
+        return pulls
+
+    def stretch(self, data: Floats) -> Floats:
+        """The slope of t in the pulls, over the step of one event."""
+        stretch, events = np.ones_like(data), self.events(data)
+        below, above = np.maximum(events - 0.5, 0), events + 0.5
+        rise = self._signed_root(above) - self._signed_root(below)
+        stretch[:, self.counts] = (above - below) / self._root / rise
+        return stretch
+
     def feasible(self, means: Floats) -> Floats:
         """The means of tilts, with enough left of each rate for some toys to have events."""
         means, least = means.copy(), 0.03 * np.minimum(self._rate, 3)
@@ -85,6 +99,11 @@ class Latent:
         depth = special.ndtri(np.abs(signed_tail)).clip(-FARTHEST_Y, FARTHEST_Y)
         y[:, self.counts] = np.where(np.signbit(signed_tail), -depth, depth)
         return y, data
+
+    def _signed_root(self, events: Floats) -> Floats:
+        excess = events - self._rate
+        half = events * np.log(np.maximum(events, 1e-300) / self._rate) - excess
+        return np.copysign(np.sqrt(2 * np.abs(half)), excess)
 
     @cached_property
     def _steps(self) -> list[Floats]:

@@ -57,6 +57,12 @@ class Mixture:
         candidates = self.candidates(latent, rng, n)
         return candidates.data, candidates.log_weight
 
+    def merged(self, other: "Mixture") -> "Mixture":
+        """Half of each."""
+        own, others = (np.split(each.shares / 2, [len(each.tilts)]) for each in (self, other))
+        shares = np.concatenate([own[0], others[0], own[1], others[1]])
+        return Mixture(np.vstack([self.tilts, other.tilts]), self.normals + other.normals, shares)
+
     def candidates(self, latent: Latent, rng: np.random.Generator, n: int) -> Candidates:
         which = np.searchsorted(np.cumsum(self.shares)[:-1], rng.random(n))
         normals = rng.standard_normal((n, latent.size))

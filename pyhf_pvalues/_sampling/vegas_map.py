@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._sampling.experiment import Density, Evaluate, Experiment, Goal
+from pyhf_pvalues._sampling.experiment import Density, Experiment, Goal, Probe
 from pyhf_pvalues._sampling.latent import Latent
 from pyhf_pvalues._sampling.toys import lowest_hit
 
@@ -55,15 +55,14 @@ class VegasMap:
 def tune_vegas(
     experiment: Experiment,
     goal: Goal,
-    evaluate: Evaluate,
+    probe: Probe,
     rng: np.random.Generator,
-    budget: int,
     *,
     is_aligned: bool = True,
 ) -> Iterator[Density]:
     """Ever better maps. While hits are rare, they are trained on the toys that come nearest."""
     latent, plane = experiment.latent, experiment.hints(goal.threshold).plane
-    n = int(min(np.clip(0.3 / goal.rtol**2, 1000, 5000), budget // 8))
+    n = int(min(np.clip(0.3 / goal.rtol**2, 1000, 5000), probe.budget // 8))
     if n < 100 or lowest_hit(goal.threshold) <= experiment.floor:
         return
     axes = rng.standard_normal((min(latent.size, _MOST_AXES), latent.size))
@@ -72,9 +71,9 @@ def tune_vegas(
     widths[: len(plane)] = max(np.sqrt(max(goal.threshold, 0)) / 6, 1)
     density = VegasMap(axes, widths, np.tile(np.linspace(0, 1, 2 + n // 100), (len(axes), 1)))
     rounds_at_threshold = 0
-    for _ in range(min(_MOST_ROUNDS, budget // n)):
+    for _ in range(min(_MOST_ROUNDS, probe.budget // n)):
         data, log_weight, cube = density.draw_with_cube(latent, rng, n)
-        statistic = evaluate(data).statistic
+        statistic = probe.evaluate(data).statistic
         level = min(goal.threshold, np.quantile(statistic, 0.85, method="lower"))
         log_value = np.where(statistic >= lowest_hit(level), log_weight, -np.inf)
         adaptive = density.adaptive()

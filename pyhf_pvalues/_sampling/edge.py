@@ -1,0 +1,142 @@
+"""Where the tail begins: the tilts whose mean data just reach the threshold."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._sampling.experiment import Outcome, Probe
+from pyhf_pvalues._sampling.latent import Latent
+
+_RADIAL_STEPS = 6
+_HOPELESS = 16.0  # a tilt whose squared distance exceeds the least by this much adds nothing
+_MOST_LEADS = 8
+
+
+class Centres(NamedTuple):
+    """Tilts at the edge of the tail, one row each."""
+
+    means: Floats
+    distance: Floats
+    """In sigmas, with a penalty where the threshold is out of reach."""
+    gradient: Floats
+
+    def take(self, rows: list[int]) -> Self:
+        return self._make(field[rows] for field in self)
+
+    def join(self, other: Self) -> Self:
+        return self._make(map(np.concatenate, zip(self, other, strict=True)))
+
+    def distinct(self) -> Self:
+        """Those that matter, nearest first, without those that repeat a nearer one."""
+        kept: list[int] = []
+        for row in np.argsort(self.distance, kind="stable").tolist():
+            gaps = np.linalg.norm(self.means[kept] - self.means[row], axis=1)
+            if self.distance[row] ** 2 < self.distance.min() ** 2 + _HOPELESS and all(gaps > 0.4):
+                kept.append(row)
+        return self.take(kept)
+
+
+class Edge:
+    """The search for centres."""
+
+    def __init__(self, latent: Latent, threshold: float, probe: Probe) -> None:
+        self._latent, self._threshold, self._probe = latent, threshold, probe
+        self._origin = float(probe.evaluate(np.zeros((1, latent.size))).statistic[0])
+        self.centres = Centres(np.empty((0, latent.size)), np.empty(0), np.empty((0, latent.size)))
+
+    def follow(self, rays: Floats) -> None:
+        """Search along the rays, and then along the gradients found there."""
+        if not self._threshold > self._origin + 0.05:  # the null itself is at the edge
+            return
+        distance = np.full(len(rays), np.sqrt(self._threshold - self._origin))
+        for most in (16, 4, 0):
+            affordable = self._probe.budget // _RADIAL_STEPS
+            if not len(rays[:affordable]):
+                return
+            found = self._search(rays[:affordable], distance[:affordable]).distinct()
+            self.centres = self.centres.join(found).distinct()
+            means, gradient = found.means[:most], found.gradient[:most]
+            distance = self._latent.distance(means)
+            rays = at_distance(self._latent, gradient, distance, self._latent.means)
+            has_turned = (self._apart(rays, means) > 0.3) & gradient.any(axis=1)
+            rays, distance = rays[has_turned], distance[has_turned]
+
+    def follow_leads(self, data: Floats, outcome: Outcome) -> None:
+        """Look where the tangent planes of toys point to tail that the centres do not cover."""
+        steepness = np.linalg.norm(outcome.gradient, axis=1)
+        rise, wanted = outcome.statistic - self._origin, self._threshold - self._origin
+        rows = np.flatnonzero((steepness > 0) & (0.3 * wanted < rise) & (rise < 3 * wanted))
+        gradient, rise = outcome.gradient[rows], rise[rows]
+        # The root of the rise is nearer to linear than the statistic is.
+        height = (gradient * data[rows]).sum(axis=1) + 2 * (np.sqrt(wanted * rise) - rise)
+        nearest = self.centres.distance[0]
+        guess = np.full(len(rows), nearest)
+        leads = at_distance(self._latent, gradient, guess, self._latent.means)
+        distance = nearest * (height / np.maximum((gradient * leads).sum(axis=1), 1e-9)).clip(
+            0.9, 3
+        )
+        leads = at_distance(self._latent, leads, distance)
+        covered = special.logsumexp(self._latent.log_ratios(self.centres.means, leads), axis=0)
+        chosen: list[int] = []
+        while len(chosen) < min(_MOST_LEADS, len(rows)):
+            # The logarithm of what a lobe there would add to the variance, relative to the nearest.
+            harm = nearest**2 - distance**2 / 2 - covered
+            if harm.max() < 1:
+                break
+            chosen.append(int(harm.argmax()))
+            covered = np.logaddexp(covered, self._latent.log_ratios(leads[chosen[-1:]], leads)[0])
+        self.follow(leads[chosen])
+
+    def _search(self, rays: Floats, distance: Floats) -> Centres:
+        """Newton's method on the power law that the statistic's rise follows, within a bracket."""
+        latent, wanted = self._latent, 0.99 * (self._threshold - self._origin)
+        found = Centres(np.zeros_like(rays), np.full(len(rays), np.inf), np.zeros_like(rays))
+        inside, outside = np.zeros(len(rays)), np.full(len(rays), np.inf)
+        active = np.arange(len(rays))
+        for _ in range(_RADIAL_STEPS):
+            means = at_distance(latent, rays[active], distance)
+            outcome, reached = self._probe.evaluate(means), latent.distance(means)
+            rise = np.clip(outcome.statistic - self._origin, 1e-6 * wanted, 1e6 * wanted)
+            along = (outcome.gradient * means).sum(axis=1) * reached**2
+            power = along / ((latent.slopes(means) * means).sum(axis=1) + 1e-30) / rise
+            ahead = distance * ((wanted / rise) ** (1 / power.clip(0.8, 8))).clip(0.3, 2)
+            inside[active] = np.where(rise < wanted, distance, inside[active])
+            outside[active] = np.where(rise < wanted, outside[active], distance)
+            is_wild = (ahead < inside[active]) | (ahead > outside[active])
+            ahead = np.where(is_wild, (inside[active] + outside[active]) / 2, ahead)
+
+            is_near = np.abs(ahead - distance) < 0.25
+            penalty = 2 * np.maximum(np.sqrt(wanted) - np.sqrt(rise), 0)
+            found.means[active] = at_distance(latent, means, np.where(is_near, ahead, distance))
+            found.distance[active] = np.where(is_near, ahead, distance + penalty)
+            found.gradient[active] = outcome.gradient
+            best = min(found.distance.min(), self.centres.distance.min(initial=np.inf))
+            goes_on = ~is_near & (inside[active] ** 2 < best**2 + _HOPELESS)
+            goes_on &= reached > 0.9 * distance  # or else the counts have run out
+            active, distance = active[goes_on], ahead[goes_on]
+            if not len(active):
+                break
+        return found
+
+    def _apart(self, first: Floats, second: Floats) -> Floats:
+        """The distance between two tilts, in sigmas."""
+        squares = (self._latent.slopes(first) - self._latent.slopes(second)) * (first - second)
+        return np.asarray(np.sqrt(np.abs(squares.sum(axis=1))))
+
+
+def at_distance(
+    latent: Latent,
+    rays: Floats,
+    distance: Floats,
+    to_means: Callable[[Floats], Floats] = np.asarray,
+) -> Floats:
+    """The tilts along the rays that lie so many sigmas from the null, or as far as counts allow."""
+    rays = rays / np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-300)
+    log_length = np.log(np.maximum(distance, 1e-9))
+    for step in 16 * 0.5 ** np.arange(15 if len(latent.counts) else 0):
+        means = latent.feasible(to_means(rays * np.exp(log_length)[:, None]))
+        log_length += np.where(latent.distance(means) < distance, step, -step)
+    return latent.feasible(to_means(rays * np.exp(log_length)[:, None]))

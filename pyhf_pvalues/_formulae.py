@@ -18,7 +18,7 @@ def log_chi2_tail(statistic: ArrayLike, dof: int) -> Floats:
     powers = np.arange(dof % 2 / 2, dof / 2)
     terms = special.xlogy(powers, half[..., None]) - half[..., None] - special.gammaln(powers + 1)
     odd = np.log(2) + special.log_ndtr(-np.sqrt(2 * half)) if dof % 2 else -np.inf
-    return np.minimum(np.logaddexp(odd, np.logaddexp.reduce(terms, axis=-1)), 0)
+    return np.asarray(np.minimum(np.logaddexp(odd, np.logaddexp.reduce(terms, axis=-1)), 0))
 
 
 class Asimov(NamedTuple):

@@ -12,7 +12,7 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.search import search
 from pyhf_pvalues._formulae import BAND_SIGMAS, Asimov
-from pyhf_pvalues._inference.band import band_replicas, outruns
+from pyhf_pvalues._inference.band import Outcomes, outruns
 from pyhf_pvalues._inference.comparison import ModelComparison
 from pyhf_pvalues._inference.driver import ToyTest, run_test
 from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
@@ -42,7 +42,7 @@ def exclusion(model: Model, poi_test: float = 1.0, **options: Unpack[Options]) -
     settings = Settings.of(options)
     value = finite_number(poi_test, "poi_test")
     return run_test(
-        _ExclusionTest(SignalTest(fit_background(model, settings), model, value, settings))
+        ExclusionTest(SignalTest(fit_background(model, settings), model, value, settings))
     )
 
 
@@ -55,14 +55,18 @@ class SignalTest:
     """The observed side of CLs at one `value`, and the two experiments that it needs."""
 
     def __init__(
-        self, background: Hypothesis, model: Model, value: float, settings: Settings
+        self,
+        background: Hypothesis,
+        model: Model,
+        value: float,
+        settings: Settings,
+        span: tuple[float, float] | None = None,
     ) -> None:
+        """`span` is the alternative's range, by default all that lies below `value`."""
         self.poi, self._lower, _ = require_poi(model, reaches_zero=True)
         self.background, self.model, self.value, self.settings = background, model, value, settings
-        null, alternative = (
-            model.fix({self.poi: value}),
-            model.bound({self.poi: (self._lower, value)}),
-        )
+        null = model.fix({self.poi: value})
+        alternative = model.bound({self.poi: span or (self._lower, value)})
         self.comparison = ModelComparison(
             null, alternative, settings.minimizer, background.optimum.point
         )
@@ -75,7 +79,7 @@ class SignalTest:
             self.model._inputs.is_count, np.maximum(best.predicted, 0), best.predicted
         )
         starts = null.optimum.starts._replace(points=np.vstack([best.point, null.optimum.point]))
-        statistic = search(null.fitter, expected, starts).deviance if self.value > 0 else 0.0
+        statistic = search(null.fitter, expected, starts).deviance if self.value >= 0 else 0.0
         return Asimov(max(statistic, 0.0), self._lower == 0)
 
     @cached_property
@@ -122,7 +126,7 @@ def with_toys(result: Exclusion, toys: dict[str, Toys], stop: str | None = None)
     """The result that these toys give."""
     clsb, clb = tails = cls_tails(toys, result.statistic)
     logarithm, error = log_cls(clsb, clb), math.hypot(clsb.relative_error, clb.relative_error)
-    band = band_replicas(toys["signal"], toys["background"])
+    band = Outcomes.of(toys["signal"], toys["background"]).band()
     result = replace(
         result,
         toys=toys,
@@ -146,7 +150,7 @@ def with_toys(result: Exclusion, toys: dict[str, Toys], stop: str | None = None)
     return replace(result, warnings=(*result.warnings, *notes))
 
 
-class _ExclusionTest(ToyTest[Exclusion]):
+class ExclusionTest(ToyTest[Exclusion]):
     def __init__(self, signal: SignalTest) -> None:
         self._signal, name_of = signal, signal.model._space.named
         self._generated_at = {name: name_of(point) for name, point in signal.points.items()}

@@ -188,7 +188,7 @@ class ModelComparison(Comparison):
     def _nearest_to_null(self) -> Floats:
         fitter, starts = self.alternative.fitter, self.alternative.optimum.starts
         expected = self._view.own(self._near_null.frame.origin)
-        return fitter.minimise(expected[None], starts).points[0]
+        return np.asarray(fitter.minimise(expected[None], starts).points[0])
 
     def _tangent(self, frame: Frame) -> Tangent:
         return Tangent(frame, self.alternative.fitter.landscape, self._view, self._anchor)

@@ -19,6 +19,7 @@ from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._running.progress import open_progress
 from pyhf_pvalues._running.run import INTERRUPTED, Run, Stopped
 from pyhf_pvalues._running.settings import Settings
+from pyhf_pvalues._running.stream import Record
 from pyhf_pvalues._running.workers import open_workers
 
 _UNFINISHED = "The run had not ended when this was saved. Repeat the call to resume it."
@@ -68,7 +69,8 @@ def run_test(test: ToyTest[ResultT]) -> ResultT:
     file = (
         None if settings.save is None else RunFile(settings.save, test.fingerprint, settings.seed)
     )
-    seed, records = secrets.randbits(48) if settings.seed is None else int(settings.seed), {}
+    seed = secrets.randbits(48) if settings.seed is None else int(settings.seed)
+    records: dict[str, Record] = {}
     if file and file.saved:
         earlier, records = file.saved
         seed = earlier.seed

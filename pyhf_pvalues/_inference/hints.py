@@ -54,7 +54,7 @@ def _compass(plane: Floats) -> Floats:
     """Directions all around a plane."""
     if len(plane) == 2:
         angles = 2 * np.pi * np.arange(_RING) / _RING
-        return np.column_stack([np.cos(angles), np.sin(angles)]) @ plane
+        return np.asarray(np.column_stack([np.cos(angles), np.sin(angles)]) @ plane)
     half = plane[:8]
     if len(plane) > 2:
         mixed = np.random.default_rng(0).normal(size=(8, len(plane)))
@@ -65,8 +65,9 @@ def _compass(plane: Floats) -> Floats:
 def _spaced(rays: Floats, angle: float) -> Floats:
     """Each next ray is the one farthest from those before, so that a budget can cut the list."""
     rays = rays[np.linalg.norm(rays, axis=1) > 0.5]
-    likeness, chosen = np.full(len(rays), -1.0), []
+    likeness = np.full(len(rays), -1.0)
+    chosen: list[int] = []
     while len(chosen) < _MOST_RAYS and likeness.min(initial=1) < np.cos(angle):
-        chosen.append(likeness.argmin())
+        chosen.append(int(likeness.argmin()))
         likeness = np.maximum(likeness, rays @ rays[chosen[-1]])
-    return rays[chosen]
+    return np.asarray(rays[chosen])

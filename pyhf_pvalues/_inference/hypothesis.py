@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._errors import InputError, unknown_name
+from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary
 from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
 from pyhf_pvalues._fitting.lockstep import Minimizer
@@ -48,7 +48,7 @@ class Hypothesis:
         for index in np.flatnonzero((point < lower) | (point > upper)):
             raise InputError(
                 f"generate_at sets {space.names[index]!r} to {point[index]:g}, but the hypothesis "
-                f"holds it within ({lower[index]:g}, {upper[index]:g}). Leave it out, or keep to that."
+                f"holds it within ({lower[index]:g}, {upper[index]:g}). Leave it out."
             )
         return point
 
@@ -78,7 +78,7 @@ def require_poi(model: Model, *, reaches_zero: bool) -> tuple[str, float, float]
     if poi not in space.names:
         raise InputError(
             f"{model.name}: the parameter of interest {poi!r} is not in the model. Apply a signal "
-            f"patch, or name another with poi= (--poi). {unknown_name('parameter', poi, space.names)}"
+            "patch, or name another parameter with poi= (--poi)."
         )
     index = space.index(poi)
     lower, upper = float(space.lower[index]), float(space.upper[index])

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._inference.band import band_replicas
+from pyhf_pvalues._inference.band import Outcomes
 from pyhf_pvalues._inference.cls import SignalTest, fit_background, log_cls
 from pyhf_pvalues._inference.driver import ToyTest, run_test
 from pyhf_pvalues._inference.hypothesis import require_poi
@@ -55,7 +55,7 @@ class _Point(NamedTuple):
             for stream, tail in zip(self.streams, tails, strict=True)
         )
         observed = log_cls(*tails) + (clsb - clsb[0]) - (clb - clb[0])
-        band = band_replicas(*(stream.toys for stream in self.streams))
+        band = Outcomes.of(*(stream.toys for stream in self.streams)).band()
         return np.column_stack([observed, np.log(band + 1e-300)])
 
 

@@ -68,7 +68,8 @@ def discovery(model: Model, **options: Unpack[Options]) -> PValue:
     if best > 0.8 * upper:
         test.notes.append(
             f"The best fit of {poi!r}, {best:.3g}, is at or near its upper bound of {upper:g}, "
-            "which caps the statistic of the data and of the toys. Widen it with bound() or --bound."
+            "which caps the statistic of the data and of the toys. "
+            "Widen it with bound() or --bound."
         )
     return run_test(test)
 

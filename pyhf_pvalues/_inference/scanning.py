@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import optimize, special
 
-from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.stream import Stream
 
@@ -61,7 +61,7 @@ class _Profile(NamedTuple):
     """Sigmas beyond the level, by point and replica: positive where the point is rejected."""
 
     @property
-    def last_accepted(self) -> np.ndarray:
+    def last_accepted(self) -> Integers:
         return np.asarray(len(self.values) - 1 - np.argmax(self.margins[::-1] <= 0, axis=0))
 
     def crossings(self) -> Floats:

@@ -40,7 +40,7 @@ class Tangent:
 
     @cached_property
     def predicted(self) -> Floats:
-        return self.landscape.theory.predict(self.point[None])[0]
+        return np.asarray(self.landscape.theory.predict(self.point[None])[0])
 
     @cached_property
     def slopes(self) -> Floats:

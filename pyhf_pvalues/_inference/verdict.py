@@ -15,17 +15,19 @@ ResultT = TypeVar("ResultT", bound=ToyResult)
 def with_verdict(
     result: ResultT, flaws: Sequence[str], failed_share: float, error: float, stop: str | None
 ) -> ResultT:
-    """Args:
-    flaws: What more toys would mend.
-    failed_share: How far the failed fits could move a probability, relative to it.
-    error: The relative error of that probability.
-    stop: Why the run ended early, if it did.
+    """The result with `precise` and `warnings` filled in.
+
+    Args:
+        flaws: What more toys would mend.
+        failed_share: How far the failed fits could move a probability, relative to it.
+        error: The relative error of that probability.
+        stop: Why the run ended early, if it did.
     """
     doubts, notes = [*flaws, *result._doubts], [*result._notes]
     if result.n_failed:
         (doubts if failed_share > error else notes).append(
             f"The fits of {result.n_failed} of {result.n_toys} toys did not converge. They count "
-            f"with the best values found, and could move a p-value by {100 * failed_share:.2g}% of itself."
+            f"with the best values found, and could change p by {100 * failed_share:.2g}%."
         )
     if stop:
         (doubts if flaws else notes).insert(0, stop)

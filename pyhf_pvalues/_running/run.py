@@ -103,7 +103,7 @@ class Run:
         room = self.settings.max_toys - self.n_toys
         missing = {stream: size - len(stream.toys) for stream, size in sizes.items()}
         following = {stream: len(stream.record.in_use) for stream in sizes}
-        plan = []
+        plan: list[tuple[Stream, int, int]] = []
         while behind := [stream for stream in sizes if missing[stream] > 0]:
             for turn, stream in enumerate(behind):
                 if room < 1:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._running.run import Run, Stopped
 from pyhf_pvalues._running.stream import Stream
 from pyhf_pvalues._sampling.toys import Tail
@@ -41,8 +42,8 @@ def shortfall(tails: Sequence[Tail], rtol: float) -> float:
     return max(together, *(tail.shortfall(rtol) for tail in tails))
 
 
-def _growth(tails: Sequence[Tail], counts: Sequence[int], rtol: float) -> np.ndarray:
+def _growth(tails: Sequence[Tail], counts: Sequence[int], rtol: float) -> Floats:
     """The fewest toys in all go to each stream in line with its error per toy."""
     per_toy = np.array([tail.relative_error for tail in tails]) * np.sqrt(counts)
     needed = per_toy * per_toy.sum() / rtol**2
-    return np.maximum(needed / counts, [tail.shortfall(rtol) for tail in tails])
+    return np.asarray(np.maximum(needed / counts, [tail.shortfall(rtol) for tail in tails]))

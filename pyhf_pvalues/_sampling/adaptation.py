@@ -89,7 +89,7 @@ def _fit_shares(densities: Floats, target: Floats, fixed: Floats) -> Floats:
     for _ in range(20):
         free *= densities @ (target / ((fixed + free) @ densities))
         free *= (1 - fixed.sum()) / free.sum()
-    return fixed + free
+    return np.asarray(fixed + free)
 
 
 def _candidate_seconds(latent: Latent, pool: Mixture, boundary: Boundary) -> float:

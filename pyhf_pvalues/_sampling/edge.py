@@ -1,7 +1,7 @@
 """Where the tail begins: the tilts whose mean data just reach the threshold."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,13 +23,13 @@ class Centres(NamedTuple):
     """In sigmas, with a penalty where the threshold is out of reach."""
     gradient: Floats
 
-    def take(self, rows: list[int]) -> Self:
-        return self._make(field[rows] for field in self)
+    def take(self, rows: list[int]) -> "Centres":
+        return Centres._make(field[rows] for field in self)
 
-    def join(self, other: Self) -> Self:
-        return self._make(map(np.concatenate, zip(self, other, strict=True)))
+    def join(self, other: "Centres") -> "Centres":
+        return Centres._make(map(np.concatenate, zip(self, other, strict=True)))
 
-    def distinct(self) -> Self:
+    def distinct(self) -> "Centres":
         """Those that matter, nearest first, without those that repeat a nearer one."""
         kept: list[int] = []
         for row in np.argsort(self.distance, kind="stable").tolist():

@@ -56,7 +56,7 @@ class Latent:
         return means
 
     def slopes(self, means: Floats) -> Floats:
-        """The logarithm of a tilt's density over the null's is linear in t. These are its slopes."""
+        """In t, of the logarithm of a tilt's density over the null's, which is linear."""
         slopes = means.copy()
         slopes[:, self.counts] = self._root * np.log1p(means[:, self.counts] / self._root)
         return slopes
@@ -103,7 +103,7 @@ class Latent:
     def _signed_root(self, events: Floats) -> Floats:
         excess = events - self._rate
         half = events * np.log(np.maximum(events, 1e-300) / self._rate) - excess
-        return np.copysign(np.sqrt(2 * np.abs(half)), excess)
+        return np.asarray(np.copysign(np.sqrt(2 * np.abs(half)), excess))
 
     @cached_property
     def _steps(self) -> list[Floats]:

@@ -120,7 +120,7 @@ def estimate_tail(toys: Toys, threshold: float) -> Tail:
 def group_of_each(toys: Toys) -> Integers:
     """The number of each toy's group."""
     starts = [np.arange(len(batch.statistic)) % GROUP == 0 for batch in toys._batches]
-    return np.cumsum(np.concatenate([np.empty(0, bool), *starts])) - 1
+    return np.asarray(np.cumsum(np.concatenate([np.empty(0, bool), *starts])) - 1)
 
 
 def survival(toys: Toys, thresholds: Floats) -> tuple[Floats, Floats]:

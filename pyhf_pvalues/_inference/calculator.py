@@ -1,0 +1,156 @@
+"""pyhf's ToyCalculator, on weighted toys."""
+
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+import pyhf
+
+from pyhf_pvalues._histfactory.arguments import model_from_arguments
+from pyhf_pvalues._inference.band import Outcomes
+from pyhf_pvalues._inference.cls import (
+    HYPOTHESES,
+    ExclusionTest,
+    SignalTest,
+    fit_background,
+    log_cls,
+)
+from pyhf_pvalues._inference.driver import run_test, warn
+from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
+from pyhf_pvalues._model.numbers import finite_number
+from pyhf_pvalues._running.settings import Options, Settings
+from pyhf_pvalues._sampling.toys import CERTAIN, Tail, Toys, estimate_tail, lowest_hit
+
+_ROUGH = 0.3  # a relative error that is worth a warning where no error is returned
+
+
+class Distribution:
+    """The statistic under one hypothesis, like pyhf's `EmpiricalDistribution`."""
+
+    def __init__(self, toys: Toys, n_samples: int, observed: float) -> None:
+        self._toys, self._n_samples, self._observed = toys, n_samples, observed
+
+    @cached_property
+    def samples(self) -> Any:
+        """Resampled to equal weights, for histograms. They do not show the far tail."""
+        levels = (np.arange(self._n_samples) + 0.5) / self._n_samples
+        return tensor(np.random.default_rng(0).permutation(self._quantiles(levels)))
+
+    def pvalue(self, value: Any) -> Any:
+        """The probability of at least `value`, from the weighted toys."""
+        return tensor(self._tail(float(value)).p)
+
+    def expected_value(self, nsigma: Any) -> Any:
+        return tensor(self._quantiles(np.asarray(pyhf.tensorlib.normal_cdf(nsigma), dtype=float)))
+
+    def _tail(self, value: float) -> Tail:
+        tail = CERTAIN if lowest_hit(value) <= 0 else estimate_tail(self._toys, value)
+        if tail.relative_error > _ROUGH and value != self._observed:  # the run has judged that one
+            warn(
+                f"Few toys or none reach {value:g}, so its p-value is rough, or only a bound. "
+                "pyhf_pvalues.compare(..., threshold=) aims the toys at any value."
+            )
+        return tail
+
+    def _quantiles(self, levels: Any) -> Any:
+        weights = np.exp(self._toys.log_weight) + 1e-300
+        return np.quantile(self._toys.statistic, levels, weights=weights, method="inverted_cdf")
+
+
+class ToyCalculator:
+    """As `pyhf.infer.calculators.ToyCalculator`, with the options of the package's toy tests.
+
+    `ntoys`, where given, is a budget for each hypothesis. q0 always tests the value 0.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        pdf: Any,
+        init_pars: Any = None,
+        par_bounds: Any = None,
+        fixed_params: Any = None,
+        test_stat: str = "qtilde",
+        ntoys: int | None = None,
+        track_progress: bool = True,
+        **options: Unpack[Options],
+    ) -> None:
+        pyhf.infer.utils.get_test_stat(test_stat)
+        self.data, self.pdf, self.test_stat = data, pdf, test_stat
+        self.ntoys, self.track_progress = ntoys, track_progress
+        self.init_pars = pdf.config.suggested_init() if init_pars is None else init_pars
+        self.par_bounds = pdf.config.suggested_bounds() if par_bounds is None else par_bounds
+        self.fixed_params = pdf.config.suggested_fixed() if fixed_params is None else fixed_params
+        self._model = model_from_arguments(data, pdf, init_pars, par_bounds, fixed_params)
+        self._options = options
+        self._tests: dict[float, SignalTest] = {}
+        self._distributions: dict[float, tuple[Distribution, Distribution]] = {}
+        self._settings(None)  # refuses bad options now
+
+    def teststatistic(self, poi_test: Any) -> Any:
+        return tensor(self._test(poi_test).statistic)
+
+    def distributions(
+        self, poi_test: Any, track_progress: bool | None = None
+    ) -> tuple[Distribution, Distribution]:
+        """Under the tested value; and under the background, or a signal of 1 for q0."""
+        test = self._test(poi_test)
+        if test.value not in self._distributions:
+            test.settings = self._settings(track_progress)
+            result = run_test(ExclusionTest(test))
+            tested, other = (
+                Distribution(toys, int(self.ntoys or len(toys)), test.statistic)
+                for toys in map(result.toys.__getitem__, HYPOTHESES)
+            )
+            self._distributions[test.value] = tested, other
+        return self._distributions[test.value]
+
+    def pvalues(
+        self,
+        teststat: Any,
+        sig_plus_bkg_distribution: Distribution,
+        bkg_only_distribution: Distribution,
+    ) -> tuple[Any, Any, Any]:
+        """CLs+b, CLb and CLs."""
+        clsb = sig_plus_bkg_distribution._tail(float(teststat))
+        clb = bkg_only_distribution._tail(float(teststat))
+        return tensor(clsb.p), tensor(clb.p), tensor(np.exp(log_cls(clsb, clb)))
+
+    def expected_pvalues(
+        self, sig_plus_bkg_distribution: Distribution, bkg_only_distribution: Distribution
+    ) -> list[list[Any]]:
+        """The bands of CLs+b, CLb and CLs."""
+        outcomes = Outcomes.of(sig_plus_bkg_distribution._toys, bkg_only_distribution._toys)
+        bands = [*map(outcomes.percentiles, (outcomes.clsb, outcomes.clb)), outcomes.band()]
+        return [[tensor(value) for value in band[0]] for band in bands]
+
+    def _test(self, poi_test: Any) -> SignalTest:
+        model, settings = self._model, self._settings(None)
+        value = 0.0 if self.test_stat == "q0" else finite_number(poi_test, "poi_test")
+        if value not in self._tests:
+            if self.test_stat == "q0":
+                poi, _, upper = require_poi(model, reaches_zero=True)
+                signal = Hypothesis.of(model.fix({poi: min(1, upper)}), settings.minimizer)
+                self._tests[value] = SignalTest(signal, model, value, settings, span=(0, upper))
+            else:
+                background = fit_background(model, settings)
+                self._tests[value] = SignalTest(background, model, value, settings)
+        return self._tests[value]
+
+    def _settings(self, track_progress: bool | None) -> Settings:
+        shows = self.track_progress if track_progress is None else track_progress
+        return Settings.of(with_budget(self._options, self.ntoys, len(HYPOTHESES), shows))
+
+
+def with_budget(options: Options, ntoys: int | None, n_hypotheses: int, shows: bool) -> Options:
+    """The options, with pyhf's `ntoys` and `track_progress` among them."""
+    merged: Options = {"progress": None if shows else False, **options}
+    if ntoys is not None:
+        budget = n_hypotheses * finite_number(ntoys, "ntoys")
+        merged["max_toys"] = min(budget, options.get("max_toys") or budget)
+    return merged
+
+
+def tensor(value: Any) -> Any:
+    """Of pyhf's present backend."""
+    return pyhf.tensorlib.astensor(value)

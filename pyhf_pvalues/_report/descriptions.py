@@ -139,8 +139,8 @@ def _p_value_rows(result: PValue) -> list[Row]:
 def _p_value_verdict(result: PValue) -> str:
     if result.p_asymptotic is None or result.significance_asymptotic is None:
         return verdicts.NO_FORMULA
-    if result.is_upper_bound:
-        return verdicts.ONLY_A_BOUND
+    if result.is_upper_bound:  # a run that is stopped in its pilot has no toys that count
+        return verdicts.ONLY_A_BOUND if len(result.toys) else verdicts.NOT_PRECISE
     if result.log_p == 0 and lowest_hit(result.threshold) <= 0:
         return verdicts.at_zero("p", result.p_asymptotic)
     if not result.precise:

@@ -23,7 +23,8 @@ from pyhf_pvalues._histfactory.objective import Objective, load, unload
 from pyhf_pvalues._histfactory.tables import Tables
 from pyhf_pvalues._model.poisson import WALL_CURVATURE, poisson_derivatives
 
-_RIGHT = np.array([0.15, 0.4, 0.65, 0.9, 1.2, 1.6, 2.2, 3.0])
+# The points nearest 0 find the ridge that a kink makes there.
+_RIGHT = np.array([0.01, 0.15, 0.4, 0.65, 0.9, 1.2, 1.6, 2.2, 3.0])
 _GRID = np.concatenate([-_RIGHT[::-1], _RIGHT])
 _MARGIN = 0.15  # for the grid's coarseness, and for products of modifiers
 

@@ -105,7 +105,7 @@ class KernelTheory(PyhfTheory, CompiledTheory):
         tables = self.source
         short, long = sorted((len(tables.shared), len(tables.cells.pedestal)))
         entries = len(tables.shifts.cell) + 2 * len(tables.norms.sample) + 8 * len(tables.cells.bin)
-        return 2e-6 + 5e-8 * entries + 2e-9 * short**2 * long
+        return 4e-7 + 7e-9 * entries + 4e-10 * short**2 * long
 
     def predict(self, points: Floats, *, strict: bool = False) -> Floats:
         objective = self._arrays[0].objective

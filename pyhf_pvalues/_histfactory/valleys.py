@@ -1,6 +1,6 @@
 """From the nearest minimum of each toy to its best: across kinks, and into other valleys."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Explorer:
 
     def best_minima(self, measured: Floats, starts: Floats) -> Ends:
         best = self._descend(measured, starts)
+        self._try_without_clipping(measured, starts, best)
         # A start that is a minimum already came from a guarded fit.
         rows: Integers = np.flatnonzero((best.steps > 1) | (len(self._breakpoints) > 0))
         for _ in range(_MAX_ROUNDS):
@@ -40,6 +41,19 @@ class Explorer:
     @property
     def _breakpoints(self) -> Floats:
         return self.bench.objective.tables.breakpoints
+
+    def _try_without_clipping(self, measured: Floats, starts: Floats, best: Ends) -> None:
+        """No slope leads back to a sample that one long step has cut off, so also go round that."""
+        objective = self.bench.objective
+        cells = objective.tables.cells
+        if max(cells.clip, cells.clip_bin) == -np.inf:
+            return
+        unclipped = objective.tables._replace(cells=cells._replace(clip=-np.inf, clip_bin=-np.inf))
+        bench = self.bench._replace(objective=objective._replace(tables=unclipped))
+        detour = replace(self, bench=bench)._descend(measured, starts)
+        found = self._descend(measured, detour.points)
+        margin = np.where(found.converged & ~best.converged, -_GAIN, _GAIN)
+        best.adopt(np.arange(len(starts)), found, found.deviance < best.deviance - margin)
 
     def _try_other_valleys(self, measured: Floats, best: Ends, rows: Integers) -> Integers:
         """Move one systematic at a time, and keep each toy's best. Returns the toys that gained."""

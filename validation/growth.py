@@ -12,8 +12,8 @@ import click
 import numpy as np
 
 import pyhf_pvalues as pv
-from validation.checks import conclude, quick_option, show, silence_warnings, verdict
-from validation.timing import time_toys
+from validation.benchmark import time_package
+from validation.checks import conclude, quick_option, show, silence_warnings
 
 N_SYSTEMATICS = 100
 MOST_GROWTH = 15.0
@@ -68,7 +68,7 @@ def main(quick: bool) -> None:
         document, begun = workspace(n_bins, n_systematics), time.process_time()
         model = pv.from_pyhf(document)
         loading = time.process_time() - begun
-        timings.append(timing := time_toys(model, n_toys=2000))
+        timings.append(timing := time_package(model, n_toys=2000))
         figures = f"{loading:.2f}", f"{1e3 * timing.seconds:.3g}", f"{peak_gigabytes():.2f}"
         rows.append([str(n_bins), *figures, f"{timing.n_failed} of {timing.n_toys}"])
     show("Growth", ["bins", "s to load", "ms per toy", "peak GB", "failed toys"], rows)

@@ -88,11 +88,12 @@ class ParameterSpace:
 
     def bound(self, ranges: Mapping[str, Any]) -> Self:
         lower, upper, fixed = self.lower.copy(), self.upper.copy(), self.fixed.copy()
+        start = self.start.copy()
         for name, bounds in ranges.items():
             members = self._members(name)
             lower[members], upper[members] = _checked_bounds(bounds, repr(name))
             fixed[members] = lower[members] == upper[members]
-        start = np.clip(self.start, lower, upper)
+            start[members] = np.clip(start[members], lower[members], upper[members])
         return replace(self, start=start, lower=lower, upper=upper, fixed=fixed)
 
     def contains(self, other: "ParameterSpace") -> bool:

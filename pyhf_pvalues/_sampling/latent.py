@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pyhf_pvalues._arrays import Floats, Integers, compiled
+from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._compiling.decorators import compiled
 from pyhf_pvalues._sampling.counts import FEW_EVENTS, steps
 
 FARTHEST_Y = 37.0

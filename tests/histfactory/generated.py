@@ -1,4 +1,4 @@
-"""Random workspaces that mix all modifiers, and pyhf's answers for them."""
+"""Random workspaces that mix all modifiers, pyhf's answers for them, and shortcuts to ours."""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._fitting.search import Optimum, prepare, search
 from pyhf_pvalues._histfactory.adapter import from_pyhf
 from pyhf_pvalues._model.model import Model
 
@@ -81,6 +82,20 @@ def draw_point(pdf: Any, rng: np.random.Generator, spread: float = 1.0) -> Float
     )
     offsets = spread * rng.normal(size=len(start))
     return np.where(lower < 0, start + offsets, (start + 0.01) * 1.1**offsets)
+
+
+def fit(model: Model) -> Optimum:
+    fitter, starts = prepare(model)
+    return search(fitter, model._measured, starts)
+
+
+def toys(model: Model, predicted: Floats, n_toys: int, seed: int = 0) -> Floats:
+    y = np.random.default_rng(seed).normal(size=(n_toys, len(predicted)))
+    return model._inputs.from_normal(predicted, y, np.zeros(len(predicted), bool))
+
+
+def deviance(model: Model, point: Floats, data: Floats) -> float:
+    return float(model._inputs.deviance(model._theory.predict(point[None]), data[None])[0])
 
 
 def twice_nll(pdf: Any, point: Floats, data: Floats) -> float:

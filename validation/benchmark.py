@@ -10,6 +10,7 @@ import json
 import logging
 import os
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any, NamedTuple
@@ -45,12 +46,18 @@ def read_workspace(path: Path) -> Any:
 
 
 def time_package(model: pv.Model, n_toys: int) -> Timing:
-    """A whole exclusion test with plain toys: its fits to the data and its sampling count too."""
-    options: dict[str, Any] = {"method": "plain", "workers": 1, "seed": 1, "progress": False}
-    pv.exclusion(model, max_toys=256, **options)  # compiles the fit, or loads it from the cache
+    """What `n_toys` more plain toys add to an exclusion test, their sampling included."""
+    _exclusion(model, 256)  # compiles the fit, or loads it from the cache
+    (few, short), (many, long) = _exclusion(model, 256), _exclusion(model, 256 + n_toys)
+    return Timing((long - short) / (many.n_toys - few.n_toys), many.n_toys, many.n_failed)
+
+
+def _exclusion(model: pv.Model, n_toys: int) -> tuple[pv.Exclusion, float]:
     begun = time.process_time()
-    result = pv.exclusion(model, max_toys=n_toys, rtol=1e-6, **options)
-    return Timing((time.process_time() - begun) / result.n_toys, result.n_toys, result.n_failed)
+    result = pv.exclusion(
+        model, method="plain", workers=1, max_toys=n_toys, rtol=1e-6, seed=1, progress=False
+    )
+    return result, time.process_time() - begun
 
 
 def time_pyhf(workspace: Any, seconds: float) -> Timing:
@@ -82,7 +89,7 @@ def _draw(pdf: Any, truth: Any, rng: np.random.Generator) -> Any:
 
 
 @contextlib.contextmanager
-def jax_on_one_core() -> Any:
+def jax_on_one_core() -> Iterator[None]:
     """The threads that JAX starts would otherwise add their idle spinning to its time."""
     backend = pyhf.get_backend()
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
@@ -102,7 +109,7 @@ def jax_on_one_core() -> Any:
 
 @click.command(help=__doc__)
 @click.argument("paths", nargs=-1, type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@click.option("--toys", default=50_000, show_default=True, help="For this package.")
+@click.option("--toys", default=20_000, show_default=True, help="For this package.")
 @click.option("--seconds", default=10.0, show_default=True, help="For pyhf, on each workspace.")
 @quick_option
 def main(paths: tuple[Path, ...], toys: int, seconds: float, quick: bool) -> None:

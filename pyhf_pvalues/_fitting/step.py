@@ -26,6 +26,9 @@ from pyhf_pvalues._fitting.secants import MEMORY, Secants, forget, solve_correct
 
 LEAST_DAMPING = 1e-12
 
+# Each turn costs a factorisation. A walk that has gained this much in D has outrun its model anyway.
+_FAR_ENOUGH = 30.0
+
 
 class Place(NamedTuple):
     """A point within its bounds."""
@@ -80,7 +83,7 @@ def plan(walk: Walk, place: Place, model: Expansion, secants: Secants, walking: 
     assign(walk.end, place.point)
     assign(walk.pull, model.gradient)
     promise = 0.0
-    for _ in range(len(walk.end) + len(model.headroom) + 1):
+    for turn in range(len(walk.end) + len(model.headroom) + 1):
         factorise(model, walk.factors)
         assign(walk.direction, walk.pull)
         solve_corrected(secants, model, walk.factors, walk.direction, walk.by_age)
@@ -91,6 +94,8 @@ def plan(walk: Walk, place: Place, model: Expansion, secants: Secants, walking: 
         _advance(walk, place, walking, fraction, where(walled < 0, bounded, -1.0))
         forget(secants, walking & (walled >= 0))  # they know nothing of this wall
         walking &= (bounded >= 0) | (walled >= 0)
+        if turn > 0:
+            walking &= promise < _FAR_ENOUGH
         if not any_lane(walking):
             break
     return promise
@@ -132,12 +137,12 @@ def _first_wall(walk: Walk, model: Expansion, fraction: Lanes) -> tuple[Lanes, L
 
 @inner
 def _advance(walk: Walk, place: Place, walking: Flags, fraction: Lanes, bounded: Lanes) -> None:
-    """Go a fraction of the way, and pin the `bounded` parameter exactly to its bound."""
+    """Go a fraction of the way. Pin the `bounded` parameter, and all others that meet a bound."""
     give = walk.factors.give
     for i in range(len(give)):
         lower, upper, step = place.lower[i], place.upper[i], walk.direction[i]
-        moved = clip(walk.end[i] - fraction * step, lower, upper)
-        moved = where(bounded == i, where(step > 0, lower, upper), moved)
+        ahead = where(step > 0, lower, upper)
+        moved = where(bounded == i, ahead, clip(walk.end[i] - fraction * step, lower, upper))
         walk.end[i] = where(walking, moved, walk.end[i])
         walk.pull[i] *= 1 - fraction
-        give[i] = where(bounded == i, 0.0, give[i])
+        give[i] = where((moved == ahead) & (step != 0), 0.0, give[i])

@@ -150,9 +150,10 @@ def _differentiate_shifts(
     _, even_slope, even_curvature = even_shape(shifts.shapes, alpha)
     for entry in range(shifts.first[slot], shifts.first[slot + 1]):
         cell = shifts.cell[entry]
+        row, multiplier = tables.cells.bin[cell], rates.multiplier[cell]
         slope = odd_slope * shifts.odd[entry] + even_slope * shifts.even[entry]
-        even_pull += rates.cell_pull[cell] * shifts.even[entry]
-        column[tables.cells.bin[cell]] += slope * rates.multiplier[cell]
+        even_pull += rates.slope[row] * multiplier * shifts.even[entry]
+        column[row] += slope * multiplier
     return even_pull * even_curvature
 
 

@@ -26,7 +26,7 @@ from pyhf_pvalues._fitting.secants import MEMORY, Secants, forget, solve_correct
 
 LEAST_DAMPING = 1e-12
 
-# Each turn costs a factorisation. A walk that has gained this much in D has outrun its model anyway.
+# Each turn costs a factorisation, and a walk that has gained this much in D has outrun its model.
 _FAR_ENOUGH = 30.0
 
 

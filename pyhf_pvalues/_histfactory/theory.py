@@ -102,6 +102,7 @@ class KernelTheory(PyhfTheory, CompiledTheory):
 
     @property
     def seconds(self) -> float:
+        """Of a fit in a full batch: the tables are read, and a Gram matrix summed, ten times."""
         tables = self.source
         short, long = sorted((len(tables.shared), len(tables.cells.pedestal)))
         entries = len(tables.shifts.cell) + 2 * len(tables.norms.sample) + 8 * len(tables.cells.bin)

@@ -15,6 +15,7 @@ from pyhf_pvalues._formulae import BAND_SIGMAS, Asimov
 from pyhf_pvalues._inference.band import Outcomes, outruns
 from pyhf_pvalues._inference.comparison import ModelComparison
 from pyhf_pvalues._inference.driver import ToyTest, run_test
+from pyhf_pvalues._inference.experiment import ToyExperiment
 from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
 from pyhf_pvalues._inference.verdict import flaws_of, with_verdict
 from pyhf_pvalues._model.model import Model
@@ -28,6 +29,7 @@ from pyhf_pvalues._sampling.experiment import Goal
 from pyhf_pvalues._sampling.toys import CERTAIN, Tail, Toys, estimate_tail, lowest_hit
 
 HYPOTHESES = ("signal", "background")
+_FAR = 36.0  # in D, between the hypotheses
 
 
 def exclusion(model: Model, poi_test: float = 1.0, **options: Unpack[Options]) -> Exclusion:
@@ -94,11 +96,20 @@ class SignalTest:
         return [
             run.open(
                 name + suffix,
-                self.comparison.experiment(self.points[name]),
+                self._experiment(name),
                 Goal(self.statistic, run.settings.rtol, float(reach), has_pilot),
             )
             for name, reach in zip(HYPOTHESES, reaches, strict=True)
         ]
+
+    def _experiment(self, name: str) -> ToyExperiment:
+        experiment = self.comparison.experiment(self.points[name])
+        if name == "signal" or self.asimov.statistic < _FAR or experiment.alternative is None:
+            return experiment
+        # From so far away, a fit may not find its way to where the toys come from.
+        side, starts = experiment.alternative, experiment.alternative.starts
+        starts = starts._replace(points=np.vstack([starts.points, self.points[name]]))
+        return replace(experiment, alternative=side._replace(starts=starts))
 
     def _values_for(self, name: str) -> Mapping[str, Any]:
         values = self.settings.generate_at or {}

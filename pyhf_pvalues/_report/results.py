@@ -68,7 +68,7 @@ class ToyResult(Result):
     _seeds: tuple[int, ...]
     """Of all runs that were merged into this one."""
     _doubts: tuple[str, ...] = ()
-    """The warnings that no number of toys would lift, and that keep the result from being precise."""
+    """The warnings that keep the result from being precise, whatever the number of toys."""
     _notes: tuple[str, ...] = ()
     """Those that leave it precise."""
 

@@ -9,6 +9,7 @@ from pyhf_pvalues._running.run import Run, Stopped
 from pyhf_pvalues._running.stream import Stream
 from pyhf_pvalues._sampling.toys import Tail
 
+_MOST_AT_FIRST = 4096
 _HITLESS = 20_000  # importance-sampled toys without a hit, after which more would not help
 
 
@@ -16,7 +17,7 @@ def sample_tails(run: Run, streams: Sequence[Stream], fewest: float = 0) -> None
     """Until the product or ratio of the streams' tails has the error that was asked for."""
     rtol = run.settings.rtol
     # Too few toys would not meet the rare heavy weights, and stop with too small an error.
-    first = max(fewest, np.clip(0.1 / rtol**2, 512, 4096))
+    first = max(fewest, np.clip(0.1 / rtol**2, 512, _MOST_AT_FIRST))
     sizes = {stream: max(first, stream.record.n_pilot) for stream in streams}
     while True:
         run.grow(sizes)
@@ -26,6 +27,8 @@ def sample_tails(run: Run, streams: Sequence[Stream], fewest: float = 0) -> None
         is_hitless = [t.is_upper_bound and n > _HITLESS for t, n in zip(tails, counts, strict=True)]
         if any(is_hitless) and run.settings.method != "plain":
             raise Stopped("The sampler found no way to the threshold: it may be out of reach.")
+        if combined > 100 and any(tail.p == 0 for tail in tails) and max(counts) >= _MOST_AT_FIRST:
+            raise Stopped("p is too small for a float, and more toys would hardly move its sigmas.")
         factors = _growth(tails, counts, rtol)
         run.outlook = run.n_toys + int(np.maximum(factors - 1, 0) @ counts)
         if any(tail.is_upper_bound for tail in tails):

@@ -13,6 +13,7 @@ from pyhf_pvalues._sampling.latent import Latent
 _RADIAL_STEPS = 6
 _HOPELESS = 16.0  # a tilt whose squared distance exceeds the least by this much adds nothing
 _MOST_LEADS = 8
+_TURNING = (16, 4, 1, 1, 1, 1, 1, 0)  # how many of the centres found are turned, time after time
 
 
 class Centres(NamedTuple):
@@ -52,17 +53,29 @@ class Edge:
         if not self._threshold > self._origin + 0.05:  # the null itself is at the edge
             return
         distance = np.full(len(rays), np.sqrt(self._threshold - self._origin))
-        for most in (16, 4, 0):
+        nearest = np.inf
+        for turn, most in enumerate(_TURNING):
             affordable = self._probe.budget // _RADIAL_STEPS
             if not len(rays[:affordable]):
                 return
             found = self._search(rays[:affordable], distance[:affordable]).distinct()
             self.centres = self.centres.join(found).distinct()
-            means, gradient = found.means[:most], found.gradient[:most]
+            if turn > 1 and found.distance[0] ** 2 > nearest**2 - 0.1:
+                return
+            nearest, means, gradient = found.distance[0], found.means[:most], found.gradient[:most]
             distance = self._latent.distance(means)
             rays = at_distance(self._latent, gradient, distance, self._latent.means)
             has_turned = (self._apart(rays, means) > 0.3) & gradient.any(axis=1)
+            rays = (rays + means) / 2 if turn else rays  # full turns can swing to and fro
             rays, distance = rays[has_turned], distance[has_turned]
+
+    def push_out(self, statistic: Floats) -> None:
+        """Move the centres out by as much as the best of these toys fell short."""
+        rise = max(np.quantile(statistic, 0.9, method="lower") - self._origin, 1e-9)
+        factor = min(np.sqrt((self._threshold - self._origin) / rise), 1.5)
+        means, distance, gradient = self.centres
+        means = at_distance(self._latent, means, factor * self._latent.distance(means))
+        self.centres = Centres(means, factor * distance, gradient)
 
     def follow_leads(self, data: Floats, outcome: Outcome) -> None:
         """Look where the tangent planes of toys point to tail that the centres do not cover."""
@@ -92,7 +105,7 @@ class Edge:
 
     def _search(self, rays: Floats, distance: Floats) -> Centres:
         """Newton's method on the power law that the statistic's rise follows, within a bracket."""
-        latent, wanted = self._latent, 0.99 * (self._threshold - self._origin)
+        latent, wanted = self._latent, (np.sqrt(self._threshold - self._origin) - 0.02) ** 2
         found = Centres(np.zeros_like(rays), np.full(len(rays), np.inf), np.zeros_like(rays))
         inside, outside = np.zeros(len(rays)), np.full(len(rays), np.inf)
         active = np.arange(len(rays))

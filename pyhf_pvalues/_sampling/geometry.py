@@ -6,7 +6,6 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._sampling.edge import Centres, at_distance
-from pyhf_pvalues._sampling.experiment import Goal
 from pyhf_pvalues._sampling.latent import FARTHEST_Y, Latent
 from pyhf_pvalues._sampling.mixture import Mixture, Normal
 
@@ -26,12 +25,15 @@ class Geometry:
     plane: Floats
 
 
-def lay_out(latent: Latent, centres: Centres, plane: Floats, goal: Goal) -> Geometry:
+def lay_out(latent: Latent, centres: Centres, plane: Floats, summit: Floats | None) -> Geometry:
+    """With a `summit`, the ladder leads on to that tilt, and gets as many toys as the tail."""
     means, nearest = centres.means, float(latent.distance(centres.means[:1])[0])
     # Tempered, since the distance of its centre is only part of a lobe's probability.
     edge = np.exp(-0.35 * (centres.distance**2 - centres.distance.min() ** 2))
     edge /= edge.sum()
-    rungs = _rungs(latent, means, edge, max(nearest, goal.reach))
+    rungs = _rungs(latent, means, edge, 0, nearest)
+    if summit is not None and (top := float(latent.distance(summit)[0])) > nearest + 0.5:
+        rungs = np.vstack([rungs, _rungs(latent, summit, np.ones(1), nearest, top)])
     shells = _shells(latent, plane, nearest)
 
     def shares(*, null: float = 0, rung: float = 0, centre: float = 0, shell: object = 0) -> Floats:
@@ -43,17 +45,18 @@ def lay_out(latent: Latent, centres: Centres, plane: Floats, goal: Goal) -> Geom
     around = min(0.25 * max(len(plane), 1) - 0.15, 0.8)
     tail = shares(centre=1 - around, shell=around * np.array([0.2, 0.6, 0.2]))
     ladder = shares(null=0.5, rung=1, shell=[around, 0, 0])
-    breadth = 0.6 if goal.reach else 0.15
+    breadth = 0.15 if summit is None else 0.6
     tilts = np.vstack([np.zeros(latent.size), rungs, means])
     pool = Mixture(tilts, shells, breadth * ladder + (1 - breadth) * tail)
     return Geometry(pool, ladder, shares(centre=0.1, shell=[0, 0.2, 1]), means, plane)
 
 
-def _rungs(latent: Latent, means: Floats, shares: Floats, top: float) -> Floats:
+def _rungs(latent: Latent, means: Floats, shares: Floats, bottom: float, top: float) -> Floats:
     """Tilts on the way to the centres, so that the toys show the whole distribution."""
-    n_levels = int(np.clip(np.ceil(top / _RUNG_SPACING), 1, _MOST_RUNGS))
+    n_levels = int(np.clip(np.ceil((top - bottom) / _RUNG_SPACING), 1, _MOST_RUNGS))
     per_level = min(len(means), _MOST_RUNGS // n_levels, 4)
-    levels = np.repeat(top * np.arange(1, n_levels + 1) / (n_levels + 0.25), per_level)
+    fractions = np.arange(1, n_levels + 1) / (n_levels + 0.25)
+    levels = np.repeat(bottom + fractions * (top - bottom), per_level)
     golden = np.arange(len(levels)) * 0.618034 % 1  # spreads the centres evenly over the levels
     return at_distance(latent, means[np.searchsorted(np.cumsum(shares)[:-1], golden)], levels)
 

@@ -159,4 +159,4 @@ def _estimate(toys: Toys, chosen: list[Mask]) -> Tail:
 
 def significance(log_p: float) -> float:
     """One-sided, in sigmas."""
-    return float(-special.ndtri_exp(log_p))
+    return float(0.0 - special.ndtri_exp(log_p))

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._sampling.adaptation import adapt
 from pyhf_pvalues._sampling.boundary import Pilot, learn_boundary
-from pyhf_pvalues._sampling.edge import Edge
+from pyhf_pvalues._sampling.edge import Centres, Edge, at_distance
 from pyhf_pvalues._sampling.experiment import Density, Experiment, Goal, Probe
 from pyhf_pvalues._sampling.geometry import lay_out
+from pyhf_pvalues._sampling.latent import Latent
 from pyhf_pvalues._sampling.mixture import Mixture
 from pyhf_pvalues._sampling.toys import GROUP, Batch, Toys, estimate_tail
 
@@ -30,7 +32,8 @@ def tune_geometric(
     edge.follow(hints.rays)
     if not len(edge.centres.means):
         return
-    geometry = lay_out(latent, edge.centres, hints.plane, goal)
+    summit = _summit(latent, edge.centres, goal, probe)
+    geometry = lay_out(latent, edge.centres, hints.plane, summit)
     yield geometry.pool
     if not goal.has_pilot or aim != goal.threshold:
         return
@@ -38,7 +41,7 @@ def tune_geometric(
     pool = geometry.pool
     density: Density = replace(pool, shares=0.6 * pool.shares + 0.4 * geometry.scouts)
     rounds: list[Pilot] = []
-    size = max(160, 5 * min(latent.size, 64), 0.02 / goal.rtol**2)
+    size = max(160, 5 * min(latent.size, 64), min(0.02 / goal.rtol**2, 512))
     for _ in range(_MOST_ROUNDS):
         n = GROUP * int(min(size, _LARGEST_ROUND, 0.8 * probe.budget) // GROUP)
         if n < 64:
@@ -49,8 +52,11 @@ def tune_geometric(
         if tail.p > 0.3 and not tail.is_upper_bound:  # no tail: there is nothing to gain
             yield geometry.pool if goal.reach else Mixture.null(latent.size)
             return
-        edge.follow_leads(data, outcome)
-        geometry = lay_out(latent, edge.centres, hints.plane, goal)
+        if tail.is_upper_bound:
+            edge.push_out(outcome.statistic)
+        else:
+            edge.follow_leads(data, outcome)
+        geometry = lay_out(latent, edge.centres, hints.plane, summit)
         rounds.append(Pilot(data, outcome.statistic, outcome.gradient))
         pilot = Pilot._make(map(np.concatenate, zip(*rounds, strict=True)))
         density = geometry.pool
@@ -63,3 +69,16 @@ def tune_geometric(
         if len(rounds) > 1 and boundary and still_needed < _WORTH_A_ROUND * len(pilot.data):
             return
         size *= 1 if len(rounds) == 1 else 2
+
+
+def _summit(latent: Latent, centres: Centres, goal: Goal, probe: Probe) -> Floats | None:
+    """The tilt up to which the whole distribution is wanted, if it is."""
+    if not goal.reach:
+        return None
+    nearest = centres.means[:1]
+    if goal.reach > centres.distance[0] + 4 and probe.budget > 8:  # too far to go straight on
+        edge = Edge(latent, (goal.reach - 2) ** 2, probe)
+        edge.follow(nearest)
+        if len(far := edge.centres.means[:1]):
+            return at_distance(latent, far, latent.distance(far) + 2)
+    return at_distance(latent, nearest, np.maximum(latent.distance(nearest), goal.reach))

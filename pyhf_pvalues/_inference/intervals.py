@@ -9,11 +9,12 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._fitting.dictionary import spread
 from pyhf_pvalues._formulae import log_chi2_tail
 from pyhf_pvalues._inference.comparison import ModelComparison
 from pyhf_pvalues._inference.driver import ToyTest, run_test
 from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
-from pyhf_pvalues._inference.scanning import Crossing, Edge, Scan, smooth_crossing
+from pyhf_pvalues._inference.scanning import Crossing, Edge, Scan, in_sigmas, smooth_crossing
 from pyhf_pvalues._inference.verdict import missed_goal, with_scan_verdict
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._report.results import Interval
@@ -23,6 +24,7 @@ from pyhf_pvalues._running.stream import Stream
 from pyhf_pvalues._sampling.experiment import Goal
 from pyhf_pvalues._sampling.resampling import log_tail_replicas
 
+_STARTS = 16  # of the search for separate solutions
 _FIRST_STEPS = (1.0, 1.5, 0.66, 0.33)  # in units of the asymptotic interval
 
 
@@ -35,6 +37,24 @@ def interval(model: Model, confidence: float = 0.6827, **options: Unpack[Options
     settings = Settings.of(options)
     require_between("confidence", confidence, 0, 1, "such as 0.6827 or 0.95")
     return run_test(_IntervalTest(model, float(confidence), settings))
+
+
+def _solutions(best: Hypothesis, index: int, level: float) -> tuple[Floats, Floats]:
+    """The best fit, then other minima along the parameter that toys might accept.
+
+    Also returns how much worse each is, in sigmas.
+    """
+    landscape, optimum = best.fitter.landscape, best.optimum
+    starts = spread(landscape, optimum.point, np.array([index]), _STARTS)[0]
+    found = best.fitter.descend(np.tile(best.model._measured, (_STARTS, 1)), starts)
+    rises = np.sqrt(np.maximum(found.deviance - optimum.deviance, 0))
+    points, kept = [optimum.point], [0.0]
+    for row in np.argsort(rises)[: np.sum(rises < in_sigmas(math.log(level)) + 1.5)]:
+        gap = np.abs(np.array(points)[:, index] - found.points[row, index]).min()
+        if found.converged[row] and gap > landscape.scale[index]:
+            points.append(found.points[row])
+            kept.append(rises[row])
+    return np.array(points), np.array(kept)
 
 
 class _Point(NamedTuple):
@@ -55,14 +75,20 @@ class _IntervalTest(ToyTest[Interval]):
             )
         best.point_with(settings.generate_at)
         super().__init__("interval", [model], settings, self._poi, confidence)
-        self._confidence, self._best = confidence, float(best.optimum.point[index])
+        solutions, rises = _solutions(best, index, 1 - confidence)
+        self._solutions = solutions[:, index].tolist()
+        self._confidence, self._best = confidence, self._solutions[0]
         self._comparison = cache(
             lambda value: ModelComparison(
-                model.fix({self._poi: value}), model, settings.minimizer, best.optimum.point
+                model.fix({self._poi: value}), model, settings.minimizer, *solutions
             )
         )
+        accepted = solutions[rises < in_sigmas(math.log(1 - confidence)), index]
         step = float(best.fitter.landscape.scale[index])
-        self._asymptotic = [self._asymptotic_end(end, step) for end in ends]
+        self._asymptotic = [
+            self._asymptotic_end(float(origin), end, step)
+            for origin, end in zip((accepted.min(), accepted.max()), ends, strict=True)
+        ]
         guesses = [
             each if math.isfinite(each) else self._best + math.copysign(step, each)
             for each in self._asymptotic
@@ -77,7 +103,9 @@ class _IntervalTest(ToyTest[Interval]):
         lower, upper = (edge.end for edge in self._edges)
         reaches = [edge.guess - self._best for edge in self._edges]
         values = self._best + np.outer(_FIRST_STEPS, reaches).ravel()
-        self._scan.search(run, self._edges, values.clip(lower, upper).tolist(), goals)
+        self._scan.search(
+            run, self._edges, [*values.clip(lower, upper).tolist(), *self._solutions], goals
+        )
 
     def conclude(self, run: Run, stop: str | None) -> Interval:
         lower, upper = crossings = [self._scan.crossing(edge) for edge in self._edges]
@@ -102,7 +130,7 @@ class _IntervalTest(ToyTest[Interval]):
             scan=tuple(map(self._row, self._scan.points)),
         )
         error = max(lower.error, upper.error) / self._width(crossings)
-        flaws = [missed_goal(error, draft.rtol)] * (error > draft.rtol)
+        flaws = [missed_goal(error, draft.rtol)] if error > draft.rtol else []
         if stop and not flaws:
             flaws = ["The search for accepted values beyond the ends was not finished."]
         return with_scan_verdict(draft, flaws, run, stop)
@@ -121,15 +149,10 @@ class _IntervalTest(ToyTest[Interval]):
         goal = Goal(self._statistic(value), run.settings.rtol, has_pilot=False)
         return _Point([run.open(f"null@{value!r}", experiment, goal)])
 
-    def _asymptotic_end(self, end: float, step: float) -> float:
+    def _asymptotic_end(self, origin: float, end: float, step: float) -> float:
         """By Wilks' theorem, within the range."""
-        crossing = smooth_crossing(
-            lambda value: math.sqrt(self._statistic(value)),
-            1 - self._confidence,
-            self._best,
-            end,
-            step,
-        )
+        level, rise = 1 - self._confidence, lambda value: math.sqrt(self._statistic(value))
+        crossing = smooth_crossing(rise, level, origin, end, step)
         return end if crossing is None else crossing
 
     def _row(self, value: float) -> dict[str, Any]:

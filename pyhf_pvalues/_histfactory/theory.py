@@ -100,13 +100,16 @@ class KernelTheory(PyhfTheory, CompiledTheory):
 
     notes = ()  # type: ignore[assignment]
 
-    @property
+    @cached_property
     def seconds(self) -> float:
         """Of a fit in a full batch: the tables are read, and a Gram matrix summed, ten times."""
         tables = self.source
         short, long = sorted((len(tables.shared), len(tables.cells.pedestal)))
         entries = len(tables.shifts.cell) + 2 * len(tables.norms.sample) + 8 * len(tables.cells.bin)
-        return 4e-7 + 7e-9 * entries + 4e-10 * short**2 * long
+        # Norms that change by more than a factor e cost further steps, and trials of the guard.
+        n_wild = int(np.sum(np.maximum(abs(tables.norms.log_high), abs(tables.norms.log_low)) > 1))
+        effort = 1 + min(4 * n_wild / max(tables.n_systematics, 1), 5)
+        return effort * (5e-7 + 8e-9 * entries + 4e-10 * short**2 * long)
 
     def predict(self, points: Floats, *, strict: bool = False) -> Floats:
         objective = self._arrays[0].objective

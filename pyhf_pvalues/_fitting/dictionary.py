@@ -11,7 +11,7 @@ from pyhf_pvalues._fitting.lockstep import Landscape
 from pyhf_pvalues._model.input_function import InputFunction
 
 _STARTS_PER_TOY = 3
-_ELEMENTS = 2**19  # of the toy × entry × observable array that is held at once
+_ELEMENTS = 2**19  # of the toy × entry array that is held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Dictionary:
         predicted = landscape.theory.predict(points)
         defined = np.isfinite(predicted).all(axis=1)
         layout = layout[defined]
-        ranks = np.arange(1, min(2 * layout.shape[1] + 3, len(layout)) + 1)
+        ranks = np.arange(1, min(2 * layout.shape[1] + 1, len(layout)) + 1)
         neighbours = KDTree(layout).query(layout, ranks)[1] if len(layout) else ranks[:, None]
         return cls(points[defined], predicted[defined], neighbours, margin)
 
@@ -41,7 +41,7 @@ class Dictionary:
         """Toys and start points for them: each toy's best entries, one from a valley."""
         if not (len(self.points) and len(measured)):
             return
-        n_chunks = min(len(measured), 1 + len(measured) * self.predicted.size // _ELEMENTS)
+        n_chunks = min(len(measured), 1 + len(measured) * len(self.points) // _ELEMENTS)
         chunks = np.array_split(measured, n_chunks)
         for entries in np.vstack([self._best_entries(inputs, chunk, count) for chunk in chunks]).T:
             if len(rows := np.flatnonzero(entries >= 0)):
@@ -49,10 +49,7 @@ class Dictionary:
 
     def _best_entries(self, inputs: InputFunction, measured: Floats, count: int) -> Integers:
         """By toy, best first, and −1 where there is no further valley worth a fit."""
-        deviance = inputs.deviance(
-            np.tile(self.predicted, (len(measured), 1)),
-            np.repeat(measured, len(self.points), axis=0),
-        ).reshape(len(measured), -1)
+        deviance = inputs.table(self.predicted, measured)
         is_lowest = np.ones(deviance.shape, bool)
         for neighbour in self.neighbours.T:
             is_lowest &= deviance <= deviance[:, neighbour]
@@ -65,21 +62,26 @@ class Dictionary:
 def spread(
     landscape: Landscape, centre: Floats, columns: Integers, n: int
 ) -> tuple[Floats, Floats]:
-    """`n` copies of `centre` with `columns` spread evenly over their ranges, and their layout.
-
-    Over a range with no end, the points thin out with their distance from the centre.
-    """
+    """`n` copies of `centre` with `columns` spread evenly over their ranges, and their layout."""
     from scipy.stats import qmc
 
     cube = qmc.Sobol(len(columns), rng=0).random_base2(int(np.ceil(np.log2(max(n, 2)))))[:n]
+    return placed(landscape, centre, columns, cube), cube
+
+
+def placed(landscape: Landscape, centre: Floats, columns: Integers, cube: Floats) -> Floats:
+    """Copies of `centre`, with `columns` at the shares of their ranges in each row of `cube`.
+
+    Over a range with no end, the points thin out with their distance from the centre.
+    """
     lower, upper, middle = landscape.lower[columns], landscape.upper[columns], centre[columns]
     width = np.maximum(np.abs(middle), landscape.scale[columns])
     first, last = np.arctan((lower - middle) / width), np.arctan((upper - middle) / width)
-    points = np.tile(centre, (n, 1))
+    points = np.tile(centre, (len(cube), 1))
     with np.errstate(invalid="ignore"):
         points[:, columns] = np.where(
             np.isfinite(upper - lower),
             lower + cube * (upper - lower),
             middle + width * np.tan(first + cube * (last - first)),
         )
-    return points, cube
+    return points

@@ -20,8 +20,7 @@ from pyhf_pvalues._model.theory import Theory
 TOY_TOLERANCE = 1e-7
 """The gain in D that a toy's fit may leave unrealised."""
 
-SAME_MINIMUM = 1e-4
-"""Fits whose D differs by less have found the same thing."""
+_SAME_MINIMUM = 1e-4
 
 # In sigmas, and to both sides, since the theory may be undefined on one.
 _NUDGES = (0, 0.1, -0.2, 0.3)
@@ -52,6 +51,11 @@ class Fitter:
     """The model's own start values."""
     minimizer: Minimizer | None = None
 
+    @property
+    def precision(self) -> float:
+        """Fits whose D differs by less have found the same thing."""
+        return _SAME_MINIMUM + 30 * self.landscape.theory.noise
+
     def within(self, lower: Floats, upper: Floats) -> Self:
         return replace(self, landscape=replace(self.landscape, lower=lower, upper=upper))
 
@@ -69,10 +73,10 @@ class Fitter:
         candidates = [*([] if first is None else [first]), *starts.points]
         best = self.descend(measured, candidates[0])
         for start in candidates[1:]:
-            self._improve(best, measured, np.arange(len(measured)), start)
+            self.improve(best, measured, np.arange(len(measured)), start)
         for dictionary in starts.dictionaries:
             for rows, points in dictionary.nearest(self.landscape.inputs, measured):
-                self._improve(best, measured, rows, points)
+                self.improve(best, measured, rows, points)
         self.retry(best, measured)
         return best
 
@@ -86,21 +90,22 @@ class Fitter:
             before = best.take(rows)
             near = self.fallback if nudge is None else before.points + nudge * direction
             starts = np.where(np.isfinite(before.deviance[:, None]), near, self.fallback)
-            other = self._improve(best, measured, rows, starts)
+            other = self.improve(best, measured, rows, starts)
             # At a kink no fit can prove its convergence, but two that meet there do. Only a nudge
             # is sure to take another path: the model's own start values may have been tried.
             if nudge:
-                best.converged[rows[_agree(before, other)]] = True
+                best.converged[rows[self._agree(before, other)]] = True
 
-    def _improve(self, best: Minima, measured: Floats, rows: Integers, starts: Floats) -> Minima:
+    def improve(self, best: Minima, measured: Floats, rows: Integers, starts: Floats) -> Minima:
         """Fit `rows` again, and keep what is better. Returns the new fits."""
         before, other = best.take(rows), self.descend(measured[rows], starts)
         is_better = other.deviance < before.deviance
         best.put(rows[is_better], other.take(is_better))
-        best.converged[rows[_agree(before, other) & (before.converged | other.converged)]] = True
+        best.converged[rows[self._agree(before, other) & (before.converged | other.converged)]] = (
+            True
+        )
         return other
 
-
-def _agree(first: Minima, second: Minima) -> Mask:
-    with np.errstate(invalid="ignore"):
-        return np.abs(first.deviance - second.deviance) < SAME_MINIMUM
+    def _agree(self, first: Minima, second: Minima) -> Mask:
+        with np.errstate(invalid="ignore"):
+            return np.abs(first.deviance - second.deviance) < self.precision

@@ -47,7 +47,8 @@ class Landscape:
         return np.flatnonzero(self.lower < self.upper)
 
     def jacobian(self, points: Floats, predicted: Floats, columns: Integers) -> Floats:
-        steps = np.maximum(1e-5 * self.scale, 1e-11 * np.abs(points))
+        sigmas = max(1e-5, 3 * self.theory.noise**0.5)  # as much error from noise as from curvature
+        steps = np.maximum(sigmas * self.scale, 1e-11 * np.abs(points))
         steps = np.where(points + steps > self.upper, -steps, steps)
         return self.theory.jacobian(points, predicted, columns, steps[:, columns])
 

@@ -7,8 +7,22 @@ import numpy as np
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._fitting.fitter import CompiledTheory
 from pyhf_pvalues._fitting.lockstep import Landscape, descend_in_lockstep
+from pyhf_pvalues._fitting.noise import measure_noise
 
 _ROUGH_TOLERANCE = 1e-2
+_HARMLESS_NOISE = 1e-10  # in sigmas
+
+
+def first_scaled(landscape: Landscape, measured: Floats, start: Floats) -> Landscape:
+    """The landscape with the noise of its theory, and with scales in place of guesses at them."""
+    if isinstance(landscape.theory, CompiledTheory):
+        return calibrated(landscape, start)
+    landscape = _woken(landscape, start)
+    smooth, point = _rescaled_for_data(calibrated(landscape, start), measured, start)
+    if (noise := measure_noise(smooth, point)) < _HARMLESS_NOISE:
+        return smooth
+    noisy = replace(landscape, theory=landscape.theory.with_noise(noise))
+    return _rescaled_for_data(calibrated(noisy, start), measured, start)[0]
 
 
 def calibrated(landscape: Landscape, point: Floats) -> Landscape:
@@ -30,23 +44,6 @@ def calibrated(landscape: Landscape, point: Floats) -> Landscape:
         landscape = replace(landscape, scale=scale)
         if np.allclose(new / old, 1, rtol=0, atol=0.8):
             break
-    return landscape
-
-
-def rescaled_for_data(landscape: Landscape, measured: Floats, start: Floats) -> Landscape:
-    """Mend scales that are far off where the data lead, as after a wild start on a steep theory."""
-    point = start
-    for _ in range(5):
-        found = descend_in_lockstep(landscape, measured[None], point[None], _ROUGH_TOLERANCE)
-        if not np.isfinite(found.deviance[0]):
-            break
-        point, old = found.points[0], landscape.scale
-        local = calibrated(landscape, point).scale
-        # Slopes can diverge at the edge of a theory, so the local scale is followed only loosely.
-        scale = np.clip(old, local / 100, 100 * local)
-        if np.allclose(scale / old, 1, rtol=0, atol=0.8):
-            break
-        landscape = replace(landscape, scale=scale)
     return landscape
 
 
@@ -74,6 +71,36 @@ def stepped(landscape: Landscape, point: Floats, columns: Integers, steps: Float
     points = np.tile(point, (len(columns), 1))
     points[np.arange(len(columns)), columns] += inward
     return points.clip(landscape.lower, landscape.upper)
+
+
+def _woken(landscape: Landscape, point: Floats) -> Landscape:
+    """Widen scales that are too small to show any effect, as 1 is for a parameter near 10¹⁵."""
+    predicted, scale = landscape.theory.predict(point[None], strict=True)[0], landscape.scale.copy()
+    idle = np.flatnonzero(np.isinf(landscape.upper - landscape.lower))
+    for factor in 30.0 ** np.arange(28):
+        reach = _reach(landscape, point, predicted, idle, factor * scale[idle])
+        scale[idle[(reach >= 1e-2) & (reach < 1e4)]] *= factor
+        idle = idle[reach < 1e-2]
+    return replace(landscape, scale=scale)
+
+
+def _rescaled_for_data(
+    landscape: Landscape, measured: Floats, start: Floats
+) -> tuple[Landscape, Floats]:
+    """Mend scales that are far off where the data lead, as after a wild start on a steep theory."""
+    point = start
+    for _ in range(5):
+        found = descend_in_lockstep(landscape, measured[None], point[None], _ROUGH_TOLERANCE)
+        if not np.isfinite(found.deviance[0]):
+            break
+        point, old = found.points[0], landscape.scale
+        local = calibrated(landscape, point).scale
+        # Slopes can diverge at the edge of a theory, so the local scale is followed only loosely.
+        scale = np.clip(old, local / 100, 100 * local)
+        if np.allclose(scale / old, 1, rtol=0, atol=0.8):
+            break
+        landscape = replace(landscape, scale=scale)
+    return landscape, point
 
 
 def _rates(landscape: Landscape, point: Floats, predicted: Floats) -> Floats:

@@ -10,15 +10,12 @@ from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary, spread
 from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
 from pyhf_pvalues._fitting.lockstep import Landscape, Minima, Minimizer, descend_in_lockstep
-from pyhf_pvalues._fitting.scales import calibrated, off_stationary, rescaled_for_data, stepped
+from pyhf_pvalues._fitting.scales import first_scaled, off_stationary, stepped
 from pyhf_pvalues._model.model import Model
-
-__all__ = ["Optimum", "calibrated", "centred", "prepare", "search"]
 
 _TOLERANCE = 1e-11
 _DICTIONARY_STARTS = 16
-_RIVAL_MARGIN = 25.0  # in D: toys may well prefer a minimum that is this much worse for the data
-_MOST_RIVALS = 3
+_SURVEY_TOLERANCE = 1e-4
 
 
 class Optimum(NamedTuple):
@@ -32,23 +29,23 @@ class Optimum(NamedTuple):
 
 
 def prepare(model: Model, minimizer: Minimizer | None = None) -> tuple[Fitter, Starts]:
-    """The fitter of a model, and the starts that the model asks for."""
+    """The fitter of a model, and the starts for its own data."""
     if minimizer is not None:
         _require_minimizer(minimizer)
     space = model._space
     width = space.upper - space.lower
     guess = np.where(space.start == 0, 1, np.abs(space.start))
     scale = np.where(np.isfinite(width) & (width > 0), width, guess)
-    landscape = calibrated(Landscape(model._theory, model._inputs, *space.box, scale), space.start)
-    if not isinstance(model._theory, CompiledTheory):
-        landscape = rescaled_for_data(landscape, model._measured, space.start)
+    landscape = Landscape(model._theory, model._inputs, *space.box, scale)
+    landscape = first_scaled(landscape, model._measured, space.start)
     bounded = np.flatnonzero(np.isfinite(width) & ~space.fixed)
     dictionaries = []
     if model._scan_points and len(bounded):
         columns = np.union1d(bounded, _switches(landscape, space.start, bounded))
         entries = spread(landscape, space.start, columns, model._scan_points)
         dictionaries.append(Dictionary.of(landscape, *entries, margin=np.inf))
-    return Fitter(landscape, space.start, minimizer), Starts(space.start[None], tuple(dictionaries))
+    points = np.vstack([space.start, survey(landscape, model._measured, space.start).points[:2]])
+    return Fitter(landscape, space.start, minimizer), Starts(points, tuple(dictionaries))
 
 
 def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
@@ -68,7 +65,7 @@ def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
     fitter.retry(best, measured[None])
     _require_sound(landscape, measured, best, fitter.fallback)
     beside = off_stationary(landscape, best.points[0], best.predicted[0])
-    toy_starts = np.vstack([best.points, beside, _rivals(landscape, found)])
+    toy_starts = np.vstack([best.points, beside])
     return Optimum(
         best.points[0],
         best.predicted[0],
@@ -76,6 +73,30 @@ def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
         bool(best.converged[0]),
         Starts(toy_starts, starts.dictionaries),
     )
+
+
+def far_starts(landscape: Landscape, centre: Floats, density: int = 1) -> Floats:
+    """Points all over the ranges. A compiled theory guards against its valleys by itself."""
+    if isinstance(landscape.theory, CompiledTheory) or not len(landscape.free):
+        return np.empty((0, len(centre)))
+    affordable = density * int(np.clip(0.05 / landscape.theory.seconds, 1, 64))
+    offsets = spread(landscape, centre, landscape.free, affordable)[0] - centre
+    # Nothing tells how far apart the valleys of an endless range lie.
+    stretch = np.geomspace(1, min(affordable / 2, 30), affordable)[:, None] ** np.isinf(
+        landscape.upper - landscape.lower
+    )
+    return np.asarray((centre + stretch * offsets).clip(landscape.lower, landscape.upper))
+
+
+def survey(landscape: Landscape, measured: Floats, centre: Floats) -> Minima:
+    """Rough minima from far starts, best first."""
+    starts = far_starts(landscape, centre)
+    copies = np.tile(measured, (len(starts), 1))
+    if not len(starts):
+        return Minima(starts, copies, np.empty(0), np.empty(0, bool))
+    with np.errstate(all="ignore"):  # far out, a theory may overflow
+        found = descend_in_lockstep(landscape, copies, starts, _SURVEY_TOLERANCE)
+    return found.take(np.argsort(found.deviance)[: np.isfinite(found.deviance).sum()])
 
 
 def centred(fitter: Fitter, measured: Floats, optimum: Optimum, ranges: Mask) -> Optimum:
@@ -136,25 +157,10 @@ def _descend_from(
     return found.take(np.lexsort((~found.converged, rank)))
 
 
-def _rivals(landscape: Landscape, found: Minima) -> Floats:
-    """Other minima that toys should try. A compiled theory guards against its own."""
-    kept = [0]
-    if not isinstance(landscape.theory, CompiledTheory):
-        for row in np.flatnonzero(
-            found.converged & (found.deviance < found.deviance[0] + _RIVAL_MARGIN)
-        ):
-            change = found.predicted[kept] - found.predicted[row]
-            apart = np.linalg.norm(landscape.inputs.in_sigmas(change, found.predicted[0]), axis=1)
-            if apart.min() > 0.5:
-                kept.append(int(row))
-    return found.points[kept[1 : 1 + _MOST_RIVALS]]
-
-
 def _require_sound(landscape: Landscape, measured: Floats, best: Minima, start: Floats) -> None:
     if np.isfinite(best.deviance[0]):
-        if not best.converged[
-            0
-        ]:  # if it is stuck at an edge of the theory, say what is wrong there
+        # If the fit is stuck at an edge of the theory, say what is wrong there.
+        if not best.converged[0]:
             around = np.diag(landscape.scale)[landscape.free] * 1e-3
             probes = best.points + np.vstack([around, -around])
             landscape.theory.predict(probes.clip(landscape.lower, landscape.upper), strict=True)

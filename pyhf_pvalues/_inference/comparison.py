@@ -1,32 +1,48 @@
 """Two hypotheses fitted to the same data. Every test is one of these, or a row of them."""
 
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._fitting.fitter import SAME_MINIMUM, Starts
+from pyhf_pvalues._fitting.fitter import Starts
 from pyhf_pvalues._fitting.lockstep import Minimizer
+from pyhf_pvalues._fitting.rehearsal import Rehearsal, rehearse
 from pyhf_pvalues._fitting.search import search
 from pyhf_pvalues._inference.departures import find_departures
+from pyhf_pvalues._inference.excursions import Excursions
 from pyhf_pvalues._inference.experiment import Side, ToyExperiment
 from pyhf_pvalues._inference.hints import make_hints
 from pyhf_pvalues._inference.hypothesis import Hypothesis, require_model
 from pyhf_pvalues._inference.joint import is_nested, join
-from pyhf_pvalues._inference.tangents import Frame, Tangent, orthonormal, unit, without
+from pyhf_pvalues._inference.tangents import Frame, Tangent, orthonormal, without
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._sampling.experiment import Hints
 
 _ZERO = 1e-7  # a smaller statistic is the noise of its two fits
 
+_MANY_VALLEYS = (
+    "D has so many valleys that the fits of toys miss the best one, which biases p. "
+    "Give the parameters bounds, as narrow as they can be, and use scan() with many points."
+)
+_MANY_LOBES = (
+    "The parameters with no effect under the null span more lobes than the fits can search. "
+    "Narrow their ranges."
+)
+
 
 class Comparison:
     """A null against the saturated model, which fits any data exactly."""
 
+    is_nested = False
+    """The alternative is the null's theory, with wider ranges."""
+
     def __init__(self, null: Model, minimizer: Minimizer | None, *guesses: Floats) -> None:
         self.joint = join(require_model(null), None)
         self.null = Hypothesis.of(null, minimizer, *guesses)
+        self._rehearsals: list[Rehearsal] = []
 
     @property
     def hypotheses(self) -> list[Hypothesis]:
@@ -45,32 +61,33 @@ class Comparison:
 
     @property
     def doubts(self) -> list[str]:
-        """Reasons not to trust the statistic."""
-        if all(each.optimum.converged for each in self.hypotheses):
-            return []
-        return ["A fit to the observed data did not converge. Try other start values or bounds."]
+        """Reasons not to trust the statistic, of the data or in the experiments made so far."""
+        doubts = [doubt for each in self.hypotheses for doubt in each.doubts]
+        return doubts + [_MANY_VALLEYS for each in self._rehearsals if not each.is_sure]
 
     def experiment(self, point: Floats, *, signed: bool = False) -> ToyExperiment:
         """Toys from a point of the null's theory, which need not lie within the null's ranges."""
         tangent = self._null_tangent(point)
-        starts = self.null.optimum.starts
-        if not np.array_equal(point, self.null.optimum.point):
-            nearby = starts._replace(points=np.vstack([point, starts.points]))
-            starts = search(
-                self.null.fitter, self.joint.null.own(tangent.frame.origin), nearby
-            ).starts
-        null = Side(self.null.fitter, starts, self.joint.null)
-        floor, hints = -np.inf if signed else 0.0, partial(self._hints, tangent)
+        null = self._null_side(point, tangent.frame.origin)
+        rival, hints = self._rival(null, tangent)
+        floor = -np.inf if signed else 0.0
         return ToyExperiment(
-            self.joint.inputs, tangent.frame.origin, null, *self._rival(), floor, hints
+            self.joint.inputs, tangent.frame.origin, null, rival, self.is_nested, floor, hints
         )
 
-    def _rival(self) -> tuple[Side | None, bool]:
-        """How toys are fitted with the alternative, and whether it holds the null."""
-        return None, False
+    def _null_side(self, point: Floats, truth: Floats) -> Side:
+        fitter, optimum, view = self.null.fitter, self.null.optimum, self.joint.null
+        if not np.array_equal(point, optimum.point):
+            nearby = optimum.starts._replace(points=np.vstack([point, optimum.starts.points]))
+            optimum = search(fitter, view.own(truth), nearby)
+        rehearsal = rehearse(fitter, optimum.starts, view.own(truth), optimum.point)
+        self._rehearsals.append(rehearsal)
+        return Side(fitter, rehearsal.starts, view)
 
-    def _hints(self, null: Tangent, threshold: float) -> Hints:
-        return make_hints(null, None, null.basis[:0], self._observed_in(null.frame), threshold)
+    def _rival(self, null: Side, tangent: Tangent) -> tuple[Side | None, Callable[[float], Hints]]:
+        """How toys are fitted with the alternative, and where to look for those it prefers."""
+        observed = self._observed_in(tangent.frame)
+        return None, partial(make_hints, tangent, None, tangent.basis[:0], observed)
 
     def _observed_in(self, frame: Frame) -> Floats:
         return frame.sigmas(self.joint.measured - frame.origin)
@@ -108,8 +125,8 @@ class ModelComparison(Comparison):
 
         self._near_null = self._null_tangent(self.null.optimum.point)
         self._anchor = self.null.optimum.point if self.is_nested else self._nearest_to_null()
-        tangent = self._tangent(self._near_null.frame)
-        self._departures = find_departures(tangent, self._near_null.roomy_basis, self.tested)
+        excursions = Excursions(self._tangent(self._near_null.frame), self._near_null.roomy_basis)
+        self._departures = find_departures(excursions, self.tested)
         if len(self._departures.points) or self._departures.lobes:
             points, lobes = self._departures.points, self._departures.lobes
             self.alternative = self.alternative.also_from(points, *lobes)
@@ -144,72 +161,60 @@ class ModelComparison(Comparison):
 
     @property
     def doubts(self) -> list[str]:
-        doubts, landscape = super().doubts, self.alternative.fitter.landscape
-        names, hidden = self.alternative.model._space.names, self._departures.hidden
-        for index in hidden[~np.isfinite(landscape.upper - landscape.lower)[hidden]]:
-            if not self._departures.is_resolved or not self._is_mere_factor(index):
-                doubts.append(
-                    f"{names[index]!r} has no effect under the null, so p depends on the range "
-                    "that is searched, and its range has no end. Give it bounds."
-                )
-        if not self._departures.is_resolved and not doubts:
-            doubts.append(
-                "The parameters with no effect under the null span more lobes than the fits can "
-                "search. Narrow their ranges, or use scan() with many points."
-            )
-        return doubts
+        space, departures = self.alternative.model._space, self._departures
+        endless = [
+            f"{space.names[index]!r} has no effect under the null, so p depends on the range that "
+            "is searched, and its range has no end. Give it bounds."
+            for index in departures.hidden
+            if np.isinf(space.upper[index] - space.lower[index]) and not departures.is_one_line
+        ]
+        return super().doubts + (endless or [_MANY_LOBES] * (not departures.is_resolved))
 
-    def _is_mere_factor(self, index: int) -> bool:
-        """Whether all lobes lie along one line, so that the range searched does not matter."""
-        tangent = self._tangent(self._near_null.frame)
-        places = np.vstack([tangent.place(each.predicted) for each in self._departures.lobes])
-        return len(orthonormal(unit(without(places, self._near_null.basis)), weakest=0.1)) <= 1
+    def _rival(self, null: Side, tangent: Tangent) -> tuple[Side | None, Callable[[float], Hints]]:
+        def first(measured: Floats) -> Floats | None:
+            return null.fitter.minimise(measured, null.starts).points if self.is_nested else None
 
-    def _rival(self) -> tuple[Side | None, bool]:
-        return Side(self.alternative.fitter, self._toy_starts, self._view), self.is_nested
+        fitter, expected = self.alternative.fitter, self._view.own(tangent.frame.origin)
+        rehearsal = rehearse(fitter, self._toy_starts(), expected, self._anchor, first)
+        self._rehearsals.append(rehearsal)
+        return Side(fitter, rehearsal.starts, self._view), partial(self._hints, tangent, rehearsal)
 
-    @cached_property
     def _toy_starts(self) -> Starts:
-        """Toys must find whatever the observed data found, or they would reach less far."""
+        """A nested alternative also starts from each toy's own fit of the null."""
         fitter, optimum = self.alternative.fitter, self.alternative.optimum
         points = np.vstack([self._anchor, self._departures.points, optimum.starts.points[1:]])
         starts = optimum.starts._replace(points=points)
+        # Toys must find whatever the observed data found, or they would reach less far.
         found = fitter.minimise(self.alternative.model._measured[None], starts)
-        alone = fitter.descend(self.alternative.model._measured[None], self._anchor)
-        is_missed = (alone if len(points) > 1 else found).deviance[
-            0
-        ] > optimum.deviance + SAME_MINIMUM
-        if is_missed and not (
-            starts.dictionaries and found.deviance[0] < optimum.deviance + SAME_MINIMUM
-        ):
+        if found.deviance[0] > optimum.deviance + fitter.precision:
             points = np.vstack([points, optimum.point])
-        return starts._replace(points=points[int(self.is_nested) :])
+        return starts._replace(points=points[1:] if self.is_nested else points)
 
     def _nearest_to_null(self) -> Floats:
         fitter, starts = self.alternative.fitter, self.alternative.optimum.starts
         expected = self._view.own(self._near_null.frame.origin)
         return np.asarray(fitter.minimise(expected[None], starts).points[0])
 
-    def _tangent(self, frame: Frame) -> Tangent:
-        return Tangent(frame, self.alternative.fitter.landscape, self._view, self._anchor)
+    def _tangent(self, frame: Frame, point: Floats | None = None) -> Tangent:
+        point = self._anchor if point is None else point
+        return Tangent(frame, self.alternative.fitter.landscape, self._view, point)
 
     def _ways(self, frame: Frame, parameters: Integers) -> Floats:
         """The directions in which these parameters move the alternative."""
-        tangent, flat = self._tangent(frame), self._departures.points
-        flat = flat[(flat != self._anchor)[:, parameters].any(axis=1)]
-        sloped = np.setdiff1d(parameters, np.flatnonzero((flat != self._anchor).any(axis=0)))
-        ways = tangent.span(sloped)
-        if len(flat):
-            secants = tangent.place(tangent.landscape.theory.predict(flat))
-            ways = orthonormal(
-                np.vstack([ways, unit(secants - tangent.place(tangent.predicted))]), 0.1
-            )
-        return ways
+        # One that has no slope at the null shows its direction a step away.
+        away = self._anchor.copy()
+        for point in self._departures.points:
+            away = np.where(away == self._anchor, point, away)
+        is_flat = (away != self._anchor)[parameters]
+        ways = self._tangent(frame).span(parameters[~is_flat])
+        if not is_flat.any():
+            return ways
+        return orthonormal(np.vstack([ways, self._tangent(frame, away).span(parameters[is_flat])]))
 
-    def _hints(self, null: Tangent, threshold: float) -> Hints:
-        tangent, starts = self._tangent(null.frame), self._toy_starts
-        points = np.vstack([self._anchor, self.alternative.optimum.point, starts.points])
-        predicted = [tangent.landscape.theory.predict(points)]
+    def _hints(self, null: Tangent, rehearsal: Rehearsal, threshold: float) -> Hints:
+        tangent, starts = self._tangent(null.frame), rehearsal.starts
+        points = [self._anchor, self.alternative.optimum.point, starts.points, rehearsal.floors]
+        predicted = [tangent.landscape.theory.predict(np.vstack(points))]
         predicted += [each.predicted for each in starts.dictionaries]
         landmarks = np.nan_to_num(tangent.place(np.vstack(predicted)))
         ways = self._ways(null.frame, self.tested)

@@ -11,129 +11,78 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._fitting.dictionary import Dictionary, spread
-from pyhf_pvalues._inference.tangents import Tangent, unit, without
-
-_DISTANCE = 3.0  # in sigmas, of the points that stand for a departure
-_NO_EFFECT = 1e-3  # in sigmas
-_VALLEY_MARGIN = 2.5 * _DISTANCE  # in D: about 1.2σ in a lobe's excess
-_FEWEST_LOBES, _MOST_LOBES = 32, 4096
+from pyhf_pvalues._inference.excursions import NO_EFFECT, Excursions, Way
+from pyhf_pvalues._inference.lobes import map_lobes
+from pyhf_pvalues._inference.tangents import orthonormal, unit
 
 
 class Departures(NamedTuple):
     points: Floats
     """Away from the null along each tested parameter that has no slope there."""
     hidden: Integers
-    lobes: tuple[Dictionary, ...]
-    is_resolved: bool
+    lobes: tuple[Dictionary, ...] = ()
+    is_resolved: bool = True
     """The lobes lie so close that no valley fits between them."""
+    is_one_line: bool = True
+    """The hidden parameters only scale the signal, so that their ranges do not matter."""
 
 
-def find_departures(tangent: Tangent, null_basis: Floats, tested: Integers) -> Departures:
-    """`tangent` is the alternative's, where it comes nearest to the null."""
-    inert = _inert(tangent)
-    amplitudes = np.setdiff1d(tested, inert)
-    columns, signs = np.repeat(amplitudes, 2), np.tile([1.0, -1.0], len(amplitudes))
-    bases = np.tile(tangent.point, (len(columns), 1))
-    points, moves = _step_out(tangent, null_basis, bases, columns, signs)
-    linear = np.linalg.norm((points - bases) @ tangent.slopes, axis=1)
-    is_flat = linear < 0.1 * np.linalg.norm(moves, axis=1)
-
-    leaves = np.linalg.norm(without(moves, null_basis), axis=1) > _NO_EFFECT
-    away = points[leaves] if leaves.any() else spread(tangent.landscape, tangent.point, inert, 4)[0]
-    hidden = (
-        inert[[_has_effect(tangent, away[:8], column) for column in inert]] if len(inert) else inert
-    )
-    if not len(hidden):
-        return Departures(points[is_flat], hidden, (), True)
+def find_departures(excursions: Excursions, tested: Integers) -> Departures:
+    tangent, inert = excursions.tangent, _inert(excursions)
+    ways = [Way(int(column), sign) for column in np.setdiff1d(tested, inert) for sign in (1, -1)]
+    ends = {way: excursions.go(tangent.point[None], way) for way in ways}
+    leaving = {
+        way: end
+        for way, (end, move) in ends.items()
+        if np.linalg.norm(excursions.across(move)) > NO_EFFECT
+    }
+    hidden = _hidden(excursions, inert, [end[0] for end in leaving.values()])
     # Only what a hidden parameter acts on opens lobes; the other parameters are mere nuisances.
-    opens = [
-        leaves[row] and any(_has_effect(tangent, points[row, None], column) for column in hidden)
-        for row in range(len(points))
+    opening = [
+        way
+        for way, end in leaving.items()
+        if any(_has_effect(excursions, end[0], column) for column in hidden)
     ]
-    return Departures(
-        points[:0], hidden, *_lobes(tangent, null_basis, hidden, columns[opens], signs[opens])
-    )
+    flat = [
+        end
+        for way, (end, move) in ends.items()
+        if np.linalg.norm((end - tangent.point) @ tangent.slopes) < 0.1 * np.linalg.norm(move)
+        and way not in opening
+    ]
+    points = np.vstack([np.empty((0, len(tangent.point))), *flat])
+    if not len(hidden):
+        return Departures(points, hidden)
+    maps = [map_lobes(excursions, hidden, way) for way in opening or [Way(int(hidden[0]), 0)]]
+    lobes, resolved = zip(*maps, strict=True)
+    return Departures(points, hidden, lobes, all(resolved), _is_one_line(excursions, lobes))
 
 
-def _inert(tangent: Tangent) -> Integers:
-    free = tangent.landscape.free
+def _inert(excursions: Excursions) -> Integers:
+    """The free parameters with no effect at the tangent point."""
+    tangent, free = excursions.tangent, excursions.tangent.landscape.free
     rates = np.linalg.norm(tangent.slopes[free], axis=1) * tangent.landscape.scale[free]
-    inert = [
-        each for each in free[rates < 0.05] if not _has_effect(tangent, tangent.point[None], each)
-    ]
-    return np.array(inert, dtype=int)
+    suspects = free[rates < 0.05]
+    return np.extract([not _has_effect(excursions, tangent.point, at) for at in suspects], suspects)
 
 
-def _has_effect(tangent: Tangent, points: Floats, column: int) -> bool:
-    """Whether moving one parameter across its range changes what is predicted at any point."""
-    for point in points:
-        moved = spread(tangent.landscape, point, np.array([column]), 4)[0]
-        places = tangent.place(tangent.landscape.theory.predict(np.vstack([point, moved])))
-        if np.any(np.linalg.norm(places[1:] - places[0], axis=1) > _NO_EFFECT):
-            return True
-    return False
+def _hidden(excursions: Excursions, inert: Integers, away: list[Floats]) -> Integers:
+    """The inert parameters that act `away` from the null, or else together with each other."""
+    if len(inert) and not away:
+        away = [*spread(excursions.tangent.landscape, excursions.tangent.point, inert, 4)[0]]
+    acts = [any(_has_effect(excursions, point, column) for point in away) for column in inert]
+    return np.extract(acts, inert)
 
 
-def _step_out(
-    tangent: Tangent, null_basis: Floats, bases: Floats, columns: Integers, signs: Floats
-) -> tuple[Floats, Floats]:
-    """Move one parameter of each base until it is _DISTANCE from the null, or at its bound."""
-    landscape, points = tangent.landscape, bases.copy()
-    moves, anchor = (
-        np.zeros((len(bases), len(tangent.frame.origin))),
-        tangent.place(tangent.predicted),
-    )
-    steps, active = signs * landscape.scale[columns], np.arange(len(bases))
-    for _ in range(10):
-        if not len(active):
-            break
-        column = columns[active]
-        wanted = bases[active, column] + steps[active]
-        points[active, column] = wanted.clip(landscape.lower[column], landscape.upper[column])
-        moves[active] = tangent.place(landscape.theory.predict(points[active])) - anchor
-        distance = np.maximum(
-            np.linalg.norm(without(moves[active], null_basis), axis=1),
-            0.2 * np.linalg.norm(moves[active], axis=1),
-        )
-        ratio = np.nan_to_num(_DISTANCE / np.maximum(distance, 1e-9), nan=0.2)
-        steps[active] = (points[active, column] - bases[active, column]) * ratio.clip(
-            1e-2, 30
-        ) ** 0.85
-        is_stuck = (points[active, column] != wanted) & (ratio > 1)
-        active = active[(np.abs(np.log(ratio)) > 0.05) & ~is_stuck]
-    return points, np.nan_to_num(moves, posinf=0, neginf=0)
+def _has_effect(excursions: Excursions, point: Floats, column: int) -> bool:
+    """Whether moving one parameter across its range changes what is predicted."""
+    moved = spread(excursions.tangent.landscape, point, np.array([column]), 4)[0]
+    moves = excursions.moves(np.vstack([point, moved]))
+    return bool(np.any(np.abs(moves[1:] - moves[0]) > NO_EFFECT))
 
 
-def _lobes(
-    tangent: Tangent, null_basis: Floats, hidden: Integers, columns: Integers, signs: Floats
-) -> tuple[tuple[Dictionary, ...], bool]:
-    """A dictionary over the hidden parameters for each way out, as fine as the lobes need."""
-    landscape = tangent.landscape
-    nuisances = np.setdiff1d(landscape.free, [*hidden, *columns])
-    compensation = np.linalg.pinv(tangent.slopes[nuisances])
-    ways = list(zip(columns, signs, strict=True)) or [(None, 0)]
-    n = _FEWEST_LOBES
-    while True:
-        bases, layout = spread(landscape, tangent.point, hidden, n)
-        dictionaries = []
-        for column, sign in ways:
-            points = bases
-            if column is not None:
-                points, moves = _step_out(
-                    tangent, null_basis, bases, np.full(n, column), np.full(n, sign)
-                )
-                points[:, nuisances] -= moves @ compensation
-            points = points.clip(landscape.lower, landscape.upper)
-            dictionaries.append(Dictionary.of(landscape, points, layout, _VALLEY_MARGIN))
-        is_resolved = all(_is_resolved(tangent, null_basis, each) for each in dictionaries)
-        if is_resolved or n >= _MOST_LOBES:
-            return tuple(dictionaries), is_resolved
-        n *= 2
-
-
-def _is_resolved(tangent: Tangent, null_basis: Floats, lobes: Dictionary) -> bool:
-    """Whether nearly every lobe is much like one of its neighbours."""
-    places = without(tangent.place(lobes.predicted) - tangent.place(tangent.predicted), null_basis)
-    directions, matters = unit(places), np.linalg.norm(places, axis=1) > 0.3 * _DISTANCE
-    likeness = [(directions * directions[column]).sum(axis=1) for column in lobes.neighbours.T[1:]]
-    return bool(matters.any() and np.quantile(np.max(likeness, axis=0)[matters], 0.05) > 0.97)
+def _is_one_line(excursions: Excursions, lobes: tuple[Dictionary, ...]) -> bool:
+    tangent = excursions.tangent
+    places = tangent.place(np.vstack([each.predicted for each in lobes]))
+    across = excursions.across(places - tangent.place(tangent.predicted))
+    across = across[np.linalg.norm(across, axis=1) > NO_EFFECT]
+    return len(orthonormal(unit(across), weakest=0.1)) <= 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +12,11 @@ from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary
 from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
 from pyhf_pvalues._fitting.lockstep import Minimizer
-from pyhf_pvalues._fitting.search import Optimum, calibrated, centred, prepare, search
+from pyhf_pvalues._fitting.scales import calibrated
+from pyhf_pvalues._fitting.search import Optimum, centred, far_starts, prepare, search
 from pyhf_pvalues._model.model import Model
+
+_LOUDEST_NOISE = 5e-4  # in sigmas: it moves a statistic of 25, and so p, by some parts in 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,32 @@ class Hypothesis:
         optimum = search(fitter, model._measured, starts)
         fitter = replace(fitter, landscape=calibrated(fitter.landscape, optimum.point))
         return cls(model, fitter, optimum)._centred()
+
+    @property
+    def doubts(self) -> list[str]:
+        doubts, noise = [], self.fitter.landscape.theory.noise
+        if not self.optimum.converged:
+            doubts.append(
+                "A fit to the observed data did not converge. Try other start values or bounds."
+            )
+        if noise > _LOUDEST_NOISE:
+            doubts.append(
+                f"The theory's predictions are rounded or noisy, by about {noise:.0e} of the "
+                "errors of the inputs, which blurs every fit. Compute them to more digits."
+            )
+        return doubts
+
+    @cached_property
+    def hindrances(self) -> list[str]:
+        """What may be the reason, if fits fail."""
+        landscape = self.fitter.landscape
+        far = far_starts(landscape, self.optimum.point)
+        if not len(far) or np.isfinite(landscape.theory.predict(far)).all():
+            return []
+        return [
+            "The theory is undefined for some values of the parameters, and a fit cannot follow "
+            "the edge of that region. Give bounds that keep to where it is defined."
+        ]
 
     def also_from(self, points: Floats, *dictionaries: Dictionary) -> Self:
         """The same, after a search that also starts from these."""

@@ -112,9 +112,9 @@ class _PValueTest(ToyTest[PValue]):
         super().__init__(name, models, settings, signed, threshold)
         self.dof, self.wilks_share = comparison.dof, 1.0
         self.notes: list[str] = []
-        self._doubts = comparison.doubts
         self._generated_at = models[0]._space.named(point)
         self._experiment = comparison.experiment(point, signed=signed)
+        self._doubts, self._hypotheses = comparison.doubts, comparison.hypotheses
         self._statistic = max(comparison.difference, self._experiment.floor)
         self._threshold = self._statistic if threshold is None else threshold
 
@@ -128,8 +128,9 @@ class _PValueTest(ToyTest[PValue]):
             log_asymptotic = float(
                 log_chi2_tail(self._threshold, self.dof) + np.log(self.wilks_share)
             )
+        reasons = [why for each in self._hypotheses if run.n_failed for why in each.hindrances]
         draft = PValue(
-            **self.common_fields(run, self._doubts, self.notes),
+            **self.common_fields(run, self._doubts, self.notes + reasons),
             statistic=self._statistic,
             threshold=self._threshold,
             log_p=0.0,

@@ -83,6 +83,8 @@ def orthonormal(rows: Floats, weakest: float = 1e-5) -> Floats:
     """A basis of the directions that the rows have to at least this length, strongest first."""
     if not rows.size:
         return rows[:0]
+    if len(rows) > rows.shape[1]:  # fewer rows with the same strengths
+        rows = np.asarray(np.linalg.qr(rows, mode="r"))
     strength, directions = np.linalg.eigh(rows @ rows.T)
     strong = np.flatnonzero(strength > weakest**2)[::-1]
     return np.asarray(np.linalg.qr(rows.T @ directions[:, strong]).Q.T, dtype=float)

@@ -11,6 +11,7 @@ from pyhf_pvalues._model.inputs import Input
 from pyhf_pvalues._model.terms import Derivatives, Term, central_differences
 
 _OUTSIDE_DOMAIN = (ArithmeticError, ValueError)  # which a fit steps back from
+_FARTHEST_Y = 30.0  # a probability of 10⁻¹⁹⁸, not far from where quantile functions give out
 
 
 class CustomTerm(Term):
@@ -34,7 +35,7 @@ class CustomTerm(Term):
         return np.asarray(self._call("deviance", predicted, measured).sum(axis=1))
 
     def from_normal(self, predicted: Floats, y: Floats) -> Floats:
-        measured = self._call("from_normal", predicted, y)
+        measured = self._call("from_normal", predicted, y.clip(-_FARTHEST_Y, _FARTHEST_Y))
         if measured.shape != y.shape or not np.isfinite(measured).all():
             raise InputError(
                 f"from_normal of the input {self._source.name!r} must return one finite value "

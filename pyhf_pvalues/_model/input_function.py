@@ -68,6 +68,14 @@ class InputFunction:
                 total += term.deviance(predicted[:, columns], measured[:, columns])
         return np.where(np.isnan(total), np.inf, total)
 
+    def table(self, predicted: Floats, measured: Floats) -> Floats:
+        """D by toy and prediction, but for a constant in each toy's row."""
+        total = np.zeros((len(measured), len(predicted)))
+        with np.errstate(all="ignore"):
+            for term, columns in self.terms:
+                total += term.table(predicted[:, columns], measured[:, columns])
+        return np.where(np.isnan(total), np.inf, total)
+
     def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
         out = np.empty((3, *predicted.shape))
         for term, columns in self.terms:

@@ -12,6 +12,7 @@ from pyhf_pvalues._model.poisson import fill_derivatives, sum_deviances
 from pyhf_pvalues._sampling.counts import poisson_quantile
 
 _SMALLEST_RATE = 1e-10
+_ELEMENTS = 2**19  # of the toy × prediction × observable array that is held at once
 
 
 class Derivatives(NamedTuple):
@@ -34,6 +35,15 @@ class Term(ABC):
     @abstractmethod
     def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives: ...
 
+    def table(self, predicted: Floats, measured: Floats) -> Floats:
+        """The deviance by toy and prediction, but for a constant in each toy's row."""
+        n_chunks = min(len(measured), 1 + len(measured) * predicted.size // _ELEMENTS)
+        rows = [
+            self.deviance(np.tile(predicted, (len(toys), 1)), np.repeat(toys, len(predicted), 0))
+            for toys in np.array_split(measured, n_chunks)
+        ]
+        return np.concatenate(rows).reshape(len(measured), -1)
+
     def whiten(self, change: Floats) -> Floats:
         """A change of the predictions, in the coordinates that `derivatives` refers to."""
         return change
@@ -51,9 +61,8 @@ class Term(ABC):
             measured = self.from_normal(truth, y)
             return self.deviance(first, measured) - self.deviance(second, measured)
 
-        return central_differences(
-            difference, y, np.full_like(y, 0.25)
-        )  # wide, to span discrete steps
+        steps = np.full_like(y, 0.25)  # wide, to span discrete steps
+        return central_differences(difference, y, steps)
 
 
 class GaussianTerm(Term):
@@ -68,6 +77,11 @@ class GaussianTerm(Term):
 
     def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
         return _quadratic(predicted - measured, self._source.sigma)
+
+    def table(self, predicted: Floats, measured: Floats) -> Floats:
+        return _squares(
+            *((rows - measured[0]) / self._source.sigma for rows in (predicted, measured))
+        )
 
     def contrast(self, first: Floats, second: Floats, truth: Floats, y: Floats) -> Floats:
         return 2 * (second - first) / self._source.sigma
@@ -101,6 +115,9 @@ class CorrelatedTerm(Term):
     def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
         return _quadratic(self.whiten(predicted - measured), np.ones(1))
 
+    def table(self, predicted: Floats, measured: Floats) -> Floats:
+        return _squares(*(self.whiten(rows - measured[0]) for rows in (predicted, measured)))
+
     def whiten(self, change: Floats) -> Floats:
         return change @ self._source._whitening.T
 
@@ -125,6 +142,10 @@ class PoissonTerm(Term):
         fill_derivatives(np.ascontiguousarray(predicted), np.ascontiguousarray(measured), far, out)
         return Derivatives(*out)
 
+    def table(self, predicted: Floats, measured: Floats) -> Floats:
+        rates = np.maximum(predicted, 1e-300)
+        return np.asarray(2 * (np.abs(predicted).sum(axis=1) - measured @ np.log(rates).T))
+
     def width(self, predicted: Floats) -> Floats:
         return np.sqrt(np.maximum(predicted, _SMALLEST_RATE))
 
@@ -133,6 +154,10 @@ class PoissonTerm(Term):
         floor = 0.05 * np.clip(truth, _SMALLEST_RATE, 1)
         ratio = np.maximum(second, floor) / np.maximum(first, floor)
         return np.asarray(2 * np.log(ratio) * self.width(truth))
+
+
+def _squares(predicted: Floats, measured: Floats) -> Floats:
+    return np.asarray((predicted**2).sum(axis=1) - 2 * measured @ predicted.T)
 
 
 def _quadratic(residual: Floats, sigma: Floats) -> Derivatives:

@@ -1,5 +1,6 @@
 """What a model asks of its theory x̃(ξ)."""
 
+import copy
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
@@ -16,6 +17,9 @@ class Theory(ABC):
 
     notes: tuple[str, ...] = ()
     """What users should know about results that rest on this theory."""
+
+    noise = 0.0
+    """By how many sigmas the predictions scatter about a smooth function, as from rounding."""
 
     @property
     @abstractmethod
@@ -34,6 +38,11 @@ class Theory(ABC):
 
         `steps`, by point and column, are for derivatives that have to be taken numerically.
         """
+
+    def with_noise(self, noise: float) -> Self:
+        noisy = copy.copy(self)
+        vars(noisy).update(noise=noise)
+        return noisy
 
     def same_as(self, other: "Theory") -> bool:
         return self is other

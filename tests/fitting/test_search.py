@@ -8,7 +8,8 @@ import pytest
 from scipy import optimize
 
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._fitting.search import calibrated, centred, prepare, search
+from pyhf_pvalues._fitting.scales import calibrated
+from pyhf_pvalues._fitting.search import centred, prepare, search
 from pyhf_pvalues._model.inputs import Gaussian, Poisson
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.parameters import Parameter
@@ -64,13 +65,6 @@ def test_a_vanishing_slope_does_not_inflate_a_scale():
 def test_the_search_leaves_a_saddle(best_fit):
     model = Model(lambda a, b: [a, b, a * b], {"a": 0, "b": 0}, [Gaussian("v", [0, 0, 5], 1)])
     assert best_fit(model).deviance == pytest.approx(9)
-
-
-def test_toys_also_try_a_rival_minimum(fit_toys):
-    model = Model(lambda a: [a**2, a], {"a": 0}, [Gaussian("v", [4, 0.1], [0.5, 2])])
-    assert fit_toys(model, np.array([[4.0, 2], [4, -2]])).points.ravel() == pytest.approx(
-        [2, -2], 1e-3
-    )
 
 
 def test_a_minimum_at_a_kink_is_accepted(best_fit):

@@ -56,10 +56,10 @@ def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
         entries = dictionary.nearest(landscape.inputs, measured[None], _DICTIONARY_STARTS)
         points += [point for _, (point,) in entries]
     found = _descend_from(fitter, measured, np.array(points))
-    n_scattered = 0 if fitter.minimizer else int(np.clip(0.01 / landscape.theory.seconds, 2, 24))
-    scatter = np.random.default_rng(0).normal(size=(n_scattered, len(fitter.fallback)))
+    about = np.tile(found.points[0], (_affordable(fitter), 1))
+    scatter = scattered(fitter, about, np.random.default_rng(0))
     beside = off_stationary(landscape, found.points[0], found.predicted[0])
-    if len(further := np.vstack([found.points[0] + scatter * landscape.scale, beside])):
+    if len(further := np.vstack([scatter, beside])):
         found = _descend_from(fitter, measured, further, found)
     best = found.take(np.array([0]))
     fitter.retry(best, measured[None])
@@ -73,6 +73,15 @@ def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
         bool(best.converged[0]),
         Starts(toy_starts, starts.dictionaries),
     )
+
+
+def scattered(fitter: Fitter, points: Floats, rng: np.random.Generator) -> Floats:
+    """One random start for each point, about it or about the model's own start values."""
+    landscape, steps = fitter.landscape, rng.normal(size=points.shape)
+    if not isinstance(landscape.theory, CompiledTheory):  # `far_starts` looks farther
+        return points + steps * landscape.scale
+    centres = np.where(rng.random((len(points), 1)) < 0.5, points, fitter.fallback)
+    return centres + steps * landscape.scale * 4 ** rng.random((len(points), 1))
 
 
 def far_starts(landscape: Landscape, centre: Floats, density: int = 1) -> Floats:
@@ -116,6 +125,16 @@ def centred(fitter: Fitter, measured: Floats, optimum: Optimum, ranges: Mask) ->
         return optimum
     starts = optimum.starts._replace(points=np.vstack([points, optimum.starts.points[1:]]))
     return optimum._replace(point=points[0], predicted=found.predicted[0], starts=starts)
+
+
+def _affordable(fitter: Fitter) -> int:
+    """The number of random starts for one data set."""
+    theory = fitter.landscape.theory
+    if fitter.minimizer:
+        return 0
+    if isinstance(theory, CompiledTheory):
+        return int(np.clip(0.1 / theory.seconds, 8, 96))
+    return int(np.clip(0.01 / theory.seconds, 2, 24))
 
 
 def _require_minimizer(minimizer: Minimizer) -> None:

@@ -4,6 +4,8 @@ import inspect
 import secrets
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic
@@ -13,16 +15,18 @@ import numpy as np
 from pyhf_pvalues._errors import PValueWarning
 from pyhf_pvalues._fitting.fitter import CompiledTheory
 from pyhf_pvalues._inference.fingerprint import fingerprint
-from pyhf_pvalues._inference.run_file import RunFile
+from pyhf_pvalues._inference.run_file import RunFile, Saved
 from pyhf_pvalues._inference.verdict import ResultT
 from pyhf_pvalues._model.model import Model
-from pyhf_pvalues._running.progress import open_progress
+from pyhf_pvalues._running.progress import Report, open_progress
 from pyhf_pvalues._running.run import INTERRUPTED, Run, Stopped
 from pyhf_pvalues._running.settings import Settings
-from pyhf_pvalues._running.stream import Record
-from pyhf_pvalues._running.workers import open_workers
+from pyhf_pvalues._running.signals import signals_deferred
+from pyhf_pvalues._running.stream import Check
+from pyhf_pvalues._running.workers import Workers, open_workers
 
 _UNFINISHED = "The run had not ended when this was saved. Repeat the call to resume it."
+_BEHIND = "The run file holds a result from more toys than this one, and keeps it. See load()."
 
 
 class ToyTest(ABC, Generic[ResultT]):
@@ -65,40 +69,92 @@ class ToyTest(ABC, Generic[ResultT]):
 
 
 def run_test(test: ToyTest[ResultT]) -> ResultT:
-    settings = test.settings
-    file = (
-        None if settings.save is None else RunFile(settings.save, test.fingerprint, settings.seed)
-    )
-    seed = secrets.randbits(48) if settings.seed is None else int(settings.seed)
-    records: dict[str, Record] = {}
-    if file and file.saved:
-        earlier, records = file.saved
-        seed = earlier.seed
-        if earlier.precise:  # a looser goal does not give up what has been reached
-            settings = replace(settings, rtol=min(settings.rtol, earlier.rtol))
-        for record in records.values():
-            record.in_use.clear()
-
-    def on_batch() -> None:
-        show_progress(run.n_toys, run.outlook, "")
-        if file and file.is_due:
-            file.write(test.conclude(run, _UNFINISHED), run.records)
-
-    theories = [model._theory for model in test.models]
-    is_compiled = (
-        all(isinstance(each, CompiledTheory) for each in theories) and not settings.minimizer
-    )
+    settings, theories = test.settings, [model._theory for model in test.models]
+    is_compiled = all(isinstance(each, CompiledTheory) for each in theories)
+    releases_gil = is_compiled and not settings.minimizer
     with (
-        open_workers(settings.workers, settings.executor, releases_gil=is_compiled) as workers,
+        open_workers(settings.workers, settings.executor, releases_gil=releases_gil) as workers,
         open_progress(settings.progress, test.name) as show_progress,
     ):
         workers.share(*theories, *(model._inputs for model in test.models))
-        run = Run(settings, seed, workers, records, on_batch)
-        result = test.conclude(run, _advance(test, run))
-    trouble = file.write(result, run.records) if file else None
-    for message in [trouble] * bool(trouble) + [*result.warnings] * (not result.precise):
-        warn(str(message))
-    return replace(result, warnings=(*result.warnings, trouble)) if trouble else result
+        driver = _Driver(test, workers, show_progress)
+        result = driver.result()
+    for message in () if result.precise else result.warnings:
+        warn(message)
+    for remark in driver.remarks:
+        warn(remark)
+    return replace(result, warnings=(*result.warnings, *driver.remarks))
+
+
+class _Driver(Generic[ResultT]):
+    """Takes one test through its run, and keeps the run file current."""
+
+    def __init__(self, test: ToyTest[ResultT], workers: Workers, show_progress: Report) -> None:
+        self._test, self._show_progress, settings = test, show_progress, test.settings
+        self._file = file = None if settings.save is None else RunFile(settings.save)
+        seed = settings.seed
+        if seed is None:
+            seed = file.saved.result.seed if file and file.saved else secrets.randbits(48)
+        records = file.records_to_resume() if file else {}
+        self._run = Run(
+            settings, int(seed), workers, records, self._on_batch, _check_of(test.models)
+        )
+        self._has_warned = False
+        self.remarks: list[str] = []
+        """About the run file, which does not store them."""
+
+    def result(self) -> ResultT:
+        file = self._file
+        if file is None:
+            return self._conclude(self._advance())
+        if file.saved:
+            draft = self._conclude(_UNFINISHED)
+            file.require_own(draft)
+            if file.saved.is_complete and file.saved.result.rtol <= draft.rtol:
+                assert isinstance(file.saved.result, type(draft))
+                return file.saved.result
+        file.require_writable()
+        try:
+            stop = self._advance()
+        except Exception:
+            with suppress(Exception):  # the first error is the one to tell
+                self._finish(file, _UNFINISHED)
+            raise
+        return self._finish(file, stop)
+
+    def _advance(self) -> str | None:
+        try:
+            self._test.advance(self._run)
+        except Stopped as stopped:
+            return str(stopped)
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        return None
+
+    def _conclude(self, stop: str | None) -> ResultT:
+        """A run that is cut off may look precise by luck, before it has met its heavy toys."""
+        result = self._test.conclude(self._run, stop)
+        return replace(result, precise=False) if stop else result
+
+    def _on_batch(self) -> None:
+        self._show_progress(self._run.n_toys, self._run.outlook, "")
+        if self._file and self._file.is_due:
+            with self._file.paced():
+                state = Saved(self._conclude(_UNFINISHED), self._run.records, is_complete=False)
+                trouble = self._file.write(state)
+            if trouble and not self._has_warned:  # while there is time to make room
+                self._has_warned = True
+                warn(trouble)
+
+    def _finish(self, file: RunFile, stop: str | None) -> ResultT:
+        with signals_deferred():
+            result = self._conclude(stop)
+            trouble = file.write(Saved(result, self._run.records, is_complete=stop is None))
+        if trouble:
+            self.remarks.append(trouble)
+        if stop and file.holds_better_than(result):
+            self.remarks.append(_BEHIND)
+        return result
 
 
 def warn(message: str) -> None:
@@ -110,18 +166,20 @@ def warn(message: str) -> None:
     warnings.warn(message, PValueWarning, stacklevel=level)
 
 
-def _advance(test: ToyTest[Any], run: Run) -> str | None:
-    try:
-        test.advance(run)
-    except Stopped as stopped:
-        return str(stopped)
-    except KeyboardInterrupt:
-        return INTERRUPTED
-    return None
+def _check_of(models: list[Model]) -> Check:
+    """Fits take an exception to mean "undefined here". It does not where the theory once worked."""
+    starts = [(model._theory, model._space.start[None]) for model in models]
+    working = [(theory, at) for theory, at in starts if np.isfinite(theory.predict(at)).all()]
+
+    def check() -> None:
+        for theory, point in working:
+            theory.predict(point, strict=True)
+
+    return check
 
 
 def _floats(value: Any) -> Any:
     """Values as arrays, which the fingerprint rounds."""
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return sorted((key, _floats(each)) for key, each in value.items())
     return np.asarray(value, dtype=float)

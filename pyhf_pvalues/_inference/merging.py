@@ -7,9 +7,12 @@ from dataclasses import replace
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._inference import cls, p_values
 from pyhf_pvalues._inference.driver import warn
+from pyhf_pvalues._inference.fingerprint import same_test
 from pyhf_pvalues._inference.run_file import load
 from pyhf_pvalues._report.results import Exclusion, PValue, ToyResult
-from pyhf_pvalues._sampling.toys import Toys
+from pyhf_pvalues._sampling.toys import Toys, estimate_tail
+
+_TOO_RARE = 0.1  # a probability below which a few unweighted toys do more harm than good
 
 
 def merge(*runs: PValue | Exclusion | str | os.PathLike[str]) -> PValue | Exclusion:
@@ -28,15 +31,26 @@ def merge(*runs: PValue | Exclusion | str | os.PathLike[str]) -> PValue | Exclus
     )
     merged: PValue | Exclusion
     if isinstance(first, PValue):
-        pooled = sum((each.toys for each in results if isinstance(each, PValue)), Toys())
-        merged = p_values.with_toys(first, pooled)
+        sets = [each.toys for each in results if isinstance(each, PValue)]
+        merged = p_values.with_toys(first, _pooled(sets, first.threshold))
     else:
         parts = [each.toys for each in results if isinstance(each, Exclusion)]
-        toys = {name: sum((part[name] for part in parts), Toys()) for name in cls.HYPOTHESES}
+        toys = {
+            name: _pooled([part[name] for part in parts], first.statistic)
+            for name in cls.HYPOTHESES
+        }
         merged = cls.with_toys(first, toys)
     for message in () if merged.precise else merged.warnings:
         warn(message)
     return merged
+
+
+def _pooled(sets: list[Toys], threshold: float) -> Toys:
+    """A job that ended in its pilot has unweighted toys. They miss the tail, and would dilute p."""
+    weighted = sum((toys for toys in sets if toys._log_heaviest > 0), Toys())
+    if len(weighted) and estimate_tail(weighted, threshold).p < _TOO_RARE:
+        return weighted
+    return sum(sets, Toys())
 
 
 def _checked(runs: tuple[object, ...]) -> list[PValue | Exclusion]:
@@ -51,7 +65,7 @@ def _checked(runs: tuple[object, ...]) -> list[PValue | Exclusion]:
                 f"{label} is of the test {result.test!r}, whose runs try different points and "
                 "cannot be merged. Extend one run with a smaller rtol, on a cluster if need be."
             )
-        if results and result._fingerprint != results[0]._fingerprint:
+        if results and not same_test(result, results[0]):
             raise InputError(
                 f"{label} is of another test than the first run: the model, the data, the method "
                 "or an argument differs. Merge only runs that differ in their seeds and budgets."

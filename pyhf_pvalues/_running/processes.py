@@ -14,6 +14,7 @@ from pyhf_pvalues._running.pools import PicklingPool, Pool
 from pyhf_pvalues._running.shipping import Missing, ShippingError, Task, rehearse_parcel
 
 _SECONDS_BEFORE_STARTING = 2.0
+_SECONDS_TO_END = 1.0
 
 
 class LateProcesses(Pool):
@@ -58,8 +59,14 @@ class LateProcesses(Pool):
         """Tasks in flight are in loky's queue already, and a cancelled one upsets its shutdown."""
 
     def close(self) -> None:
-        if self._executor is not None:
-            self._executor.shutdown(kill_workers=True)
+        if self._executor is None:
+            return
+        # loky leaves its queue's thread running, which then frees the queue's semaphores. If
+        # Python exits in the middle of that, they are reported as leaked.
+        feeder = getattr(getattr(self._executor, "_call_queue", None), "_thread", None)
+        self._executor.shutdown(kill_workers=True)
+        if feeder is not None:
+            feeder.join(_SECONDS_TO_END)
 
     def _ready_processes(self, task: Task) -> PicklingPool | None:
         if self._gave_up or self._seconds_inline < _SECONDS_BEFORE_STARTING:

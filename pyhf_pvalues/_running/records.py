@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pyhf_pvalues._running.stream import Record, Work
+from pyhf_pvalues._running.stream import Record, Slot, Work
 from pyhf_pvalues._sampling.methods import DENSITY_PARTS
 from pyhf_pvalues._sampling.toys import Batch
 
 Arrays = dict[str, NDArray[Any] | Sequence[NDArray[Any]]]
 
-_COUNTERS = ("is_frozen", "n_pilot", "n_pilot_failed", "n_pilot_calls")
+_COUNTERS = ("is_frozen", "pilot_budget", "n_pilot", "n_pilot_failed", "n_pilot_calls")
 _PARTS = {part.__name__: part for part in DENSITY_PARTS}
 
 
@@ -25,8 +26,8 @@ def pack_records(records: Mapping[str, Record]) -> tuple[dict[str, Any], Arrays]
         header[name]["density"] = _pack(record.density, f"{name}/density", arrays)
         finished = sorted(record.finished.items())
         rows = [
-            (index, len(batch.statistic), len(batch.failed), n_calls, index in record.in_use)
-            for index, (batch, n_calls) in finished
+            (*slot, len(batch.failed), n_calls, slot in record.in_use)
+            for slot, (batch, n_calls) in finished
         ]
         arrays[f"{name}/batches"] = np.array(rows, dtype=np.int64).reshape(-1, 5)
         for column, dtype in zip(Batch._fields, (float, float, np.int64), strict=True):
@@ -42,14 +43,15 @@ def unpack_records(
     for name, entry in header.items():
         counters = {counter: entry[counter] for counter in _COUNTERS}
         record = records[name] = Record(_unpack(entry["density"], arrays), **counters)
-        indices, sizes, n_failed, n_calls, in_use = arrays[f"{name}/batches"].T
+        numbers, sizes, n_failed, n_calls, in_use = arrays[f"{name}/batches"].T
         columns = [
             np.split(arrays[f"{name}/{column}"], np.cumsum(lengths))[:-1]
             for column, lengths in zip(Batch._fields, (sizes, sizes, n_failed), strict=True)
         ]
-        for index, calls, *batch in zip(indices.tolist(), n_calls.tolist(), *columns, strict=True):
-            record.finished[index] = Work(Batch(*batch), calls)
-        record.in_use.update(indices[in_use > 0].tolist())
+        slots = list(map(Slot, numbers.tolist(), sizes.tolist()))
+        for slot, calls, *batch in zip(slots, n_calls.tolist(), *columns, strict=True):
+            record.finished[slot] = Work(Batch(*batch), calls)
+        record.in_use.update(compress(slots, in_use))
     return records
 
 
@@ -75,6 +77,14 @@ def _unpack(value: Any, arrays: Mapping[str, NDArray[Any]]) -> Any:
         parts = {name: _unpack(each, arrays) for name, each in value.items() if name != "type"}
         return _PARTS[value["type"]](**parts)
     return value
+
+
+def same_density(first: Any, second: Any) -> bool:
+    own: Arrays = {}
+    others: Arrays = {}
+    return bool(_pack(first, "", own) == _pack(second, "", others)) and all(
+        np.array_equal(own[path], others[path]) for path in own
+    )
 
 
 def as_stored(density: Any) -> Any:

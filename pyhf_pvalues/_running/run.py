@@ -4,27 +4,42 @@ What is computed next depends only on what has been computed, never on who did i
 the result is the same for any workers, and a resumed run retraces the unbroken one.
 """
 
+import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
 from functools import partial
-from typing import NamedTuple
+from itertools import starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._running.records import as_stored
+from pyhf_pvalues._running.records import as_stored, same_density
 from pyhf_pvalues._running.settings import Settings
-from pyhf_pvalues._running.stream import Record, Stream, evaluate_counting, run_batch
-from pyhf_pvalues._running.workers import Workers
+from pyhf_pvalues._running.stream import (
+    Check,
+    Record,
+    Slot,
+    Stream,
+    Work,
+    evaluate_counting,
+    run_batch,
+)
+from pyhf_pvalues._running.workers import Task, Workers
 from pyhf_pvalues._sampling.experiment import Experiment, Goal, Outcome
 from pyhf_pvalues._sampling.methods import TUNERS
 from pyhf_pvalues._sampling.mixture import Mixture
 from pyhf_pvalues._sampling.toys import Toys
 
-OUT_OF_TOYS = "The budget of toys ran out. Raise max_toys (--max-toys)."
+OUT_OF_TOYS = "The budget of toys ran out. Raise max_toys (--max-toys), or pyhf's ntoys."
 OUT_OF_TIME = "The budget of time ran out. Raise max_seconds (--max-seconds)."
 INTERRUPTED = "The run was interrupted."
+
+# With fewer toys to spend, a pilot may end on a density that no number of toys would make up for.
+_AMPLE_FOR_A_PILOT, _AMPLE_FOR_VEGAS = 1000, 8000
+
+_Plan = list[tuple[Stream, Slot]]
 
 
 class Stopped(Exception):
@@ -39,6 +54,7 @@ class Run:
         workers: Workers,
         records: dict[str, Record],
         on_batch: Callable[[], None],
+        check: Check,
     ) -> None:
         """`records` holds what an earlier run has left, and takes what this one computes."""
         self.settings, self.seed, self.records = settings, seed, records
@@ -46,8 +62,8 @@ class Run:
         self.n_toys = 0
         self.outlook: int | None = None
         """The number of toys that the run expects to end with."""
-        self._workers, self._on_batch = workers, on_batch
-        self._deadline = time.monotonic() + settings.max_seconds
+        self._workers, self._on_batch, self._check = workers, on_batch, check
+        self._deadline = math.inf
 
     @property
     def n_failed(self) -> int:
@@ -70,40 +86,49 @@ class Run:
 
     def open(self, name: str, experiment: Experiment, goal: Goal) -> Stream:
         """A stream with a tuned density, and no toys yet."""
-        record = self.records.get(name)
-        if record is None or not record.is_frozen:
-            record = self.records[name] = Record(Mixture.null(experiment.latent.size))
-        stream = self.streams[name] = Stream(name, experiment, goal, record)
-        self.n_toys += record.n_pilot
+        stream = Stream(name, experiment, goal, Record(Mixture.null(experiment.latent.size)))
+        stored, room = self.records.get(name), self.settings.max_toys - self.n_toys
+        budget = int(min(room, 1e9)) // 3
+        ample = _AMPLE_FOR_VEGAS if self.settings.method == "vegas" else _AMPLE_FOR_A_PILOT
         self._workers.share(experiment)
-        if not record.is_frozen:
-            self._tune(stream)
-        self._workers.share(record.density)
+        if stored and stored.is_frozen and stored.pilot_budget >= min(budget, ample):
+            if stored.n_pilot > room:
+                raise Stopped(OUT_OF_TOYS)
+            stream.record, self.streams[name] = stored, stream
+            self.n_toys += stored.n_pilot
+        else:
+            self.streams[name], self.records[name] = stream, stream.record
+            stream.record.pilot_budget = min(budget, ample)
+            self._tune(stream, budget)
+            if stored and same_density(stored.density, stream.record.density):
+                stream.record.finished = stored.finished
+        self._workers.share(stream.record.density)
         return stream
 
     def grow(self, sizes: Mapping[Stream, float]) -> None:
         """Bring the streams to at least so many toys, or raise Stopped."""
         plan, is_cut = self._plan(sizes)
-        # However late it is, a stream gets one batch, so that there is a result so far.
-        is_late = time.monotonic() > self._deadline
-        self._compute([each for each in plan if is_late and each[1] == 0], np.inf)
-        self._compute(plan, self._deadline)
-        if any(index not in stream.record.in_use for stream, index, _ in plan):
+        self._compute(plan)
+        if late := [(stream, slot) for stream, slot in plan if slot not in stream.record.in_use]:
+            # So that there is a result so far, even from a cluster that never had a worker.
+            for stream, slot in late:
+                if not stream.record.in_use:
+                    self._take(stream, slot, self._task(stream, slot)())
             raise Stopped(OUT_OF_TIME)
         if is_cut:
             raise Stopped(OUT_OF_TOYS)
 
     def require_time(self) -> None:
-        """Before more streams are opened, unless there is no result at all without them."""
-        if self.n_toys and time.monotonic() > self._deadline:
+        """Before more streams are opened."""
+        if time.monotonic() > self._deadline:
             raise Stopped(OUT_OF_TIME)
 
-    def _plan(self, sizes: Mapping[Stream, float]) -> tuple[list[tuple[Stream, int, int]], bool]:
+    def _plan(self, sizes: Mapping[Stream, float]) -> tuple[_Plan, bool]:
         """The batches to add, the streams taking turns; and whether the budget cut them short."""
         room = self.settings.max_toys - self.n_toys
         missing = {stream: size - len(stream.toys) for stream, size in sizes.items()}
         following = {stream: len(stream.record.in_use) for stream in sizes}
-        plan: list[tuple[Stream, int, int]] = []
+        plan: _Plan = []
         while behind := [stream for stream in sizes if missing[stream] > 0]:
             for turn, stream in enumerate(behind):
                 if room < 1:
@@ -111,37 +136,43 @@ class Run:
                 size = stream.batch_size(following[stream])
                 if room < size * (len(behind) - turn):
                     size = max(int(room / (len(behind) - turn)), 1)
-                plan.append((stream, following[stream], size))
+                plan.append((stream, Slot(following[stream], size)))
                 following[stream] += 1
                 missing[stream] -= size
                 room -= size
         return plan, False
 
-    def _compute(self, plan: list[tuple[Stream, int, int]], deadline: float) -> None:
-        wanted = []
-        for stream, index, size in plan:
-            stored = stream.record.finished.get(index)
-            if stored is None or len(stored.batch.statistic) != size:
-                wanted.append((stream, index, size))
-            elif index not in stream.record.in_use:
-                stream.record.in_use.add(index)
-                self.n_toys += size
-        tasks = (
-            partial(run_batch, each.experiment, each.record.density, each.seed(self.seed, index), n)
-            for each, index, n in wanted
-        )
-        with closing(self._workers.run(tasks, deadline)) as results:
+    def _compute(self, plan: _Plan) -> None:
+        wanted: _Plan = []
+        for stream, slot in plan:
+            if slot in stream.record.finished:
+                self._take(stream, slot, stream.record.finished[slot])
+            else:
+                wanted.append((stream, slot))
+        if not wanted:
+            return
+        with self._results(starmap(self._task, wanted)) as results:
             for position, work in results:
-                stream, index, size = wanted[position]
-                stream.record.finished[index] = work
-                stream.record.in_use.add(index)
-                self.n_toys += size
+                self._take(*wanted[position], work)
                 self._on_batch()
 
-    def _tune(self, stream: Stream) -> None:
+    def _task(self, stream: Stream, slot: Slot) -> Callable[[], Work]:
+        density, seed = stream.record.density, stream.seed(self.seed, slot.number)
+        return partial(run_batch, stream.experiment, density, seed, slot.size, self._check)
+
+    def _take(self, stream: Stream, slot: Slot, work: Work) -> None:
+        stream.record.finished[slot] = work
+        stream.record.in_use.add(slot)
+        self.n_toys += slot.size
+
+    def _results(self, tasks: Iterator[Task]) -> closing[Generator[tuple[int, Any], None, None]]:
+        """The clock starts at the first new toy, or short jobs might only retrace their steps."""
+        self._deadline = min(self._deadline, time.monotonic() + self.settings.max_seconds)
+        return closing(self._workers.run(tasks, self._deadline))
+
+    def _tune(self, stream: Stream, budget: int) -> None:
         rng = np.random.default_rng(stream.seed(self.seed, None))
-        last = self.n_toys + int(min(self.settings.max_toys - self.n_toys, 1e9)) // 3
-        probe, tune = _Probe(self, stream, last), TUNERS[self.settings.method]
+        probe, tune = _Probe(self, stream, self.n_toys + budget), TUNERS[self.settings.method]
         try:
             for density in tune(stream.experiment, stream.goal, probe, rng):
                 stream.record.density = as_stored(density)
@@ -152,12 +183,11 @@ class Run:
     def _evaluate(self, stream: Stream, data: Floats) -> Outcome:
         """For the pilot."""
         record, size = stream.record, stream.batch_size(0)
-        tasks: Iterator[Callable[[], tuple[Outcome, int]]] = (
-            partial(evaluate_counting, stream.experiment, data[i : i + size], with_gradient=True)
-            for i in range(0, len(data), size)
-        )
+        evaluate = partial(evaluate_counting, check=self._check, with_gradient=True)
+        pieces = (data[first : first + size] for first in range(0, len(data), size))
+        tasks = (partial(evaluate, stream.experiment, piece) for piece in pieces)
         outcomes = {}
-        with closing(self._workers.run(tasks, self._deadline)) as results:
+        with self._results(tasks) as results:
             for position, (outcome, n_calls) in results:
                 outcomes[position] = outcome
                 self.n_toys += len(outcome.statistic)

@@ -50,12 +50,12 @@ class Settings:
         return cls(**given)
 
     def __post_init__(self) -> None:
-        require_between("rtol", self.rtol, 0, 1, "such as 0.01 for an error of 1%")
+        require_between("rtol", self.rtol, 1e-9, 1, "such as 0.01 for an error of 1%")
         if not (_is_number(self.max_toys) and self.max_toys >= 1):
             raise InputError(f"max_toys must be a number of at least 1, not {self.max_toys!r}.")
         if not (_is_number(self.max_seconds) and self.max_seconds > 0):
             raise InputError(f"max_seconds must be a positive number, not {self.max_seconds!r}.")
-        if self.seed is not None and not (isinstance(self.seed, Integral) and self.seed >= 0):
+        if self.seed is not None and not (_is_whole(self.seed) and self.seed >= 0):
             raise InputError(f"seed must be a whole number of at least 0, not {self.seed!r}.")
         if not isinstance(self.method, str) or self.method not in TUNERS:
             raise unknown_name("method", self.method, (key for key in TUNERS if key[0] != "_"))
@@ -65,11 +65,18 @@ class Settings:
             raise InputError("minimizer must be a function like scipy.optimize.minimize.")
         if self.save is not None and not isinstance(self.save, str | os.PathLike):
             raise InputError(f"save must be the path of a run file, not {self.save!r}.")
+        if self.progress not in (None, False, True):
+            raise InputError(f"progress must be True or False, not {self.progress!r}.")
+        vars(self).update(rtol=float(self.rtol), max_seconds=float(self.max_seconds))
 
 
 def require_between(name: str, value: Any, lower: float, upper: float, hint: str) -> None:
     if not (_is_number(value) and lower < value < upper):
         raise InputError(f"{name} must lie between {lower:g} and {upper:g}, {hint}, not {value!r}.")
+
+
+def _is_whole(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def _is_number(value: object) -> bool:

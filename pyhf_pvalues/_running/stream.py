@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -24,6 +25,16 @@ _BATCHES_PER_DOUBLING = 16
 _LONGEST_BATCH = 0.25  # in seconds, so that a run stops promptly
 _LARGEST_BATCH = 2**21  # in toys × observables
 
+Check = Callable[[], None]
+"""Raises where fits fail because the theory has broken down, so that such toys are never kept."""
+
+
+class Slot(NamedTuple):
+    """A batch's place in its stream. A budget may cut it short, which makes it another batch."""
+
+    number: int
+    size: int
+
 
 class Work(NamedTuple):
     """A finished batch."""
@@ -39,16 +50,18 @@ class Record:
     density: Density
     is_frozen: bool = False
     """The pilot has ended. One that was cut short is done again when the run resumes."""
+    pilot_budget: int = 0
+    """Up to what is ample. A pilot that had less is done again when a resumed run has more."""
     n_pilot: int = 0
     n_pilot_failed: int = 0
     n_pilot_calls: int = 0
-    finished: dict[int, Work] = field(default_factory=dict)
-    in_use: set[int] = field(default_factory=set)
+    finished: dict[Slot, Work] = field(default_factory=dict)
+    in_use: set[Slot] = field(default_factory=set)
     """A resumed run takes up its finished batches as it would have computed them."""
 
     @property
     def work(self) -> list[Work]:
-        return [self.finished[index] for index in sorted(self.in_use)]
+        return [self.finished[slot] for slot in sorted(self.in_use)]
 
     @property
     def toys(self) -> Toys:
@@ -89,17 +102,20 @@ class Stream:
 
 
 def run_batch(
-    experiment: Experiment, density: Density, seed: np.random.SeedSequence, size: int
+    experiment: Experiment, density: Density, seed: np.random.SeedSequence, size: int, check: Check
 ) -> Work:
     """The unit of work: a pure function of its arguments, for any worker."""
     data, log_weight = density.draw(experiment.latent, np.random.default_rng(seed), size)
-    outcome, n_calls = evaluate_counting(experiment, data, with_gradient=False)
+    outcome, n_calls = evaluate_counting(experiment, data, check, with_gradient=False)
     statistic = np.maximum(outcome.statistic, experiment.floor)
     return Work(Batch(statistic, log_weight, np.flatnonzero(outcome.failed)), n_calls)
 
 
 def evaluate_counting(
-    experiment: Experiment, data: Floats, *, with_gradient: bool
+    experiment: Experiment, data: Floats, check: Check, *, with_gradient: bool
 ) -> tuple[Outcome, int]:
     before = tally.calls
-    return experiment.evaluate(data, with_gradient), tally.calls - before
+    outcome, n_calls = experiment.evaluate(data, with_gradient), tally.calls - before
+    if outcome.failed.any():
+        check()
+    return outcome, n_calls

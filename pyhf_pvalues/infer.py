@@ -13,7 +13,7 @@ from pyhf.infer.intervals import upper_limits as _pyhf_limits
 from pyhf_pvalues._errors import InputError, unknown_name
 from pyhf_pvalues._histfactory.arguments import model_from_arguments
 from pyhf_pvalues._inference import limits as _limits
-from pyhf_pvalues._inference.calculator import ToyCalculator, tensor, with_budget
+from pyhf_pvalues._inference.calculator import ToyCalculator, for_bare_numbers, tensor, with_budget
 from pyhf_pvalues._inference.driver import warn
 from pyhf_pvalues._inference.p_values import discovery
 from pyhf_pvalues._running.settings import Options
@@ -50,7 +50,8 @@ def hypotest(
         return pyhf.infer.hypotest(poi_test, *arguments, calctype, *flags, **_for_pyhf(kwargs))
     is_q0 = kwargs.get("test_stat") == "q0"
     if is_q0 and not any(flags):  # nothing needs the toys of a second hypothesis
-        return tensor(discovery(model_from_arguments(*arguments), **_options(kwargs, 1)).p)
+        result = discovery(model_from_arguments(*arguments), **_options(kwargs, 1))
+        return tensor(for_bare_numbers(result).p)
 
     calculator = ToyCalculator(*arguments, **kwargs)
     distributions = calculator.distributions(poi_test)
@@ -93,13 +94,9 @@ def upper_limit(
 
 def _limits_by_search(data: Any, pdf: Any, level: float, kwargs: dict[str, Any]) -> tuple[Any, ...]:
     settings = [kwargs.pop(name, None) for name in ("init_pars", "par_bounds", "fixed_params")]
-    model, options = (
-        model_from_arguments(data, pdf, *settings),
-        _options(kwargs, 2 * _POINTS_OF_A_LIMIT),
-    )
-    result = _limits.upper_limit(model, level, **options)
-    for message in result.warnings if result.precise else ():  # there is no result to carry them
-        warn(message)
+    model = model_from_arguments(data, pdf, *settings)
+    options = _options(kwargs, 2 * _POINTS_OF_A_LIMIT)
+    result = for_bare_numbers(_limits.upper_limit(model, level, **options))
     results = [(tensor(row["cls"]), [*map(tensor, row["expected"])]) for row in result.scan]
     points = [row["poi"] for row in result.scan]
     return tensor(result.limit), [*map(tensor, result.expected)], (points, results)
@@ -108,15 +105,15 @@ def _limits_by_search(data: Any, pdf: Any, level: float, kwargs: dict[str, Any])
 def _limits_on_grid(
     data: Any, pdf: Any, scan: Any, level: float, kwargs: dict[str, Any]
 ) -> tuple[Any, ...]:
+    if np.ndim(scan) != 1 or not len(scan):
+        raise InputError("scan must be a list of the values to test. Leave it out for a search.")
     if kwargs.get("save") is not None:
         raise InputError("A run file holds one test, not a grid of them. Leave out save or scan.")
     if kwargs.get("seed") is None:  # the same toys at every point make the curves smooth
         kwargs["seed"] = secrets.randbits(48)
     results = [hypotest(value, data, pdf, return_expected_set=True, **kwargs) for value in scan]
-    values, curves = (
-        np.asarray(scan, float),
-        np.array([[cls, *band] for cls, band in results], float),
-    )
+    values = np.asarray(scan, float)
+    curves = np.array([[cls, *band] for cls, band in results], float)
     order = np.argsort(values)
     observed, *expected = (
         tensor(_last_accepted(values[order], each, level)) for each in curves[order].T

@@ -1,5 +1,6 @@
 """A Model from the arguments of pyhf's inference functions, with pyhf's own exceptions."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +35,7 @@ def model_from_arguments(
         raise pyhf.exceptions.InvalidModel(
             f"The parameter of interest {config.poi_name!r} is fixed. Let it float."
         )
-    model = from_pyhf(pdf, data)
+    model = from_pyhf(_with_sound_defaults(pdf), data)
     space = model._space.bound(dict(zip(model._space.names, bounds, strict=True)))
     values = finite_array(start, "init_pars", size=len(start))
     for index in np.flatnonzero((values < space.lower) | (values > space.upper)):
@@ -44,6 +45,17 @@ def model_from_arguments(
         )
     is_fixed = np.array(fixed, dtype=bool) | (space.lower == space.upper)
     return model._with(_space=replace(space, start=values, fixed=is_fixed))
+
+
+def _with_sound_defaults(pdf: Any) -> Any:
+    """The arguments replace the model's own start and bounds, so those need not fit together."""
+    start, (lower, upper) = pdf.config.suggested_init(), np.transpose(pdf.config.suggested_bounds())
+    if np.all((lower <= start) & (start <= upper)):
+        return pdf
+    mended = copy.deepcopy(pdf)
+    for group in map(mended.config.param_set, mended.config.par_order):
+        group.suggested_bounds = [(value - 1, value + 1) for value in group.suggested_init]
+    return mended
 
 
 def _one_each(given: Any, suggested: list[Any], name: str) -> list[Any]:

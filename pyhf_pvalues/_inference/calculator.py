@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 import pyhf
 
+from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._histfactory.arguments import model_from_arguments
 from pyhf_pvalues._inference.band import Outcomes
 from pyhf_pvalues._inference.cls import (
@@ -16,8 +17,11 @@ from pyhf_pvalues._inference.cls import (
     log_cls,
 )
 from pyhf_pvalues._inference.driver import run_test, warn
+from pyhf_pvalues._inference.fingerprint import fingerprint
 from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
+from pyhf_pvalues._inference.verdict import ResultT
 from pyhf_pvalues._model.numbers import finite_number
+from pyhf_pvalues._running.run import INTERRUPTED
 from pyhf_pvalues._running.settings import Options, Settings
 from pyhf_pvalues._sampling.toys import CERTAIN, Tail, Toys, estimate_tail, lowest_hit
 
@@ -38,12 +42,13 @@ class Distribution:
 
     def pvalue(self, value: Any) -> Any:
         """The probability of at least `value`, from the weighted toys."""
-        return tensor(self._tail(float(value)).p)
+        return tensor(self._tail(value).p)
 
     def expected_value(self, nsigma: Any) -> Any:
         return tensor(self._quantiles(np.asarray(pyhf.tensorlib.normal_cdf(nsigma), dtype=float)))
 
-    def _tail(self, value: float) -> Tail:
+    def _tail(self, given: Any) -> Tail:
+        value = float(np.asarray(given).item())
         tail = CERTAIN if lowest_hit(value) <= 0 else estimate_tail(self._toys, value)
         if tail.relative_error > _ROUGH and value != self._observed:  # the run has judged that one
             warn(
@@ -55,6 +60,14 @@ class Distribution:
     def _quantiles(self, levels: Any) -> Any:
         weights = np.exp(self._toys.log_weight) + 1e-300
         return np.quantile(self._toys.statistic, levels, weights=weights, method="inverted_cdf")
+
+
+class _DiscoveryTest(ExclusionTest):
+    """Both distributions of q0. Its run file must not pass for that of an exclusion of 0."""
+
+    def __init__(self, signal: SignalTest) -> None:
+        super().__init__(signal)
+        self.fingerprint = fingerprint([], [self.fingerprint, "q0"])
 
 
 class ToyCalculator:
@@ -97,7 +110,8 @@ class ToyCalculator:
         test = self._test(poi_test)
         if test.value not in self._distributions:
             test.settings = self._settings(track_progress)
-            result = run_test(ExclusionTest(test))
+            kind = _DiscoveryTest if self.test_stat == "q0" else ExclusionTest
+            result = for_bare_numbers(run_test(kind(test)))
             tested, other = (
                 Distribution(toys, int(self.ntoys or len(toys)), test.statistic)
                 for toys in map(result.toys.__getitem__, HYPOTHESES)
@@ -112,8 +126,8 @@ class ToyCalculator:
         bkg_only_distribution: Distribution,
     ) -> tuple[Any, Any, Any]:
         """CLs+b, CLb and CLs."""
-        clsb = sig_plus_bkg_distribution._tail(float(teststat))
-        clb = bkg_only_distribution._tail(float(teststat))
+        clsb = sig_plus_bkg_distribution._tail(teststat)
+        clb = bkg_only_distribution._tail(teststat)
         return tensor(clsb.p), tensor(clb.p), tensor(np.exp(log_cls(clsb, clb)))
 
     def expected_pvalues(
@@ -146,9 +160,20 @@ def with_budget(options: Options, ntoys: int | None, n_hypotheses: int, shows: b
     """The options, with pyhf's `ntoys` and `track_progress` among them."""
     merged: Options = {"progress": None if shows else False, **options}
     if ntoys is not None:
-        budget = n_hypotheses * finite_number(ntoys, "ntoys")
+        if finite_number(ntoys, "ntoys") < 1:
+            raise InputError(f"ntoys must be at least 1, not {ntoys!r}. Leave it out to use rtol.")
+        budget = n_hypotheses * int(ntoys)
         merged["max_toys"] = min(budget, options.get("max_toys") or budget)
     return merged
+
+
+def for_bare_numbers(result: ResultT) -> ResultT:
+    """Numbers carry no warnings, and a script must not take an interrupted test's for final."""
+    if INTERRUPTED in result.warnings:
+        raise KeyboardInterrupt
+    for message in result.warnings if result.precise else ():
+        warn(message)
+    return result
 
 
 def tensor(value: Any) -> Any:

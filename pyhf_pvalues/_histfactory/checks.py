@@ -1,6 +1,8 @@
 """What the schema cannot say: the checks that make a workspace a usable likelihood."""
 
+import math
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from pyhf_pvalues._errors import InputError
@@ -8,6 +10,7 @@ from pyhf_pvalues._errors import InputError
 MAX_BINS = 100_000
 MAX_PARAMETERS = 100_000
 MAX_CELLS = 20_000_000  # modifiers × samples × bins, for each of which pyhf needs 200 bytes
+MAX_MAGNITUDE = 1e30  # of yields, counts and uncertainties, whose powers must not overflow
 
 _PER_BIN = ("shapefactor", "shapesys", "staterror")
 _LUMI_SETTINGS = ("auxdata", "sigmas", "inits", "bounds")
@@ -52,6 +55,7 @@ def check_channel(channel: dict[str, Any]) -> None:
     for sample in channel["samples"]:
         place = f"sample {sample['name']!r} in channel {channel['name']!r}"
         _check_length(sample["data"], n_bins, f"The data of {place}", "bin of its first sample")
+        _check_magnitude(sample["data"], f"The data of {place}")
         for modifier in sample["modifiers"]:
             _check_modifier(modifier, n_bins, f"modifier {modifier['name']!r} of {place}")
 
@@ -85,18 +89,31 @@ def _check_length(values: list[Any], size: int, subject: str, unit: str) -> None
         raise InputError(f"{subject} has length {len(values)}. Give {size}, one for each {unit}.")
 
 
+def _check_magnitude(values: Iterable[float], subject: str) -> None:
+    for value in values:
+        if MAX_MAGNITUDE < abs(value) < math.inf:  # what is not finite gets a message of its own
+            raise InputError(
+                f"{subject} has the value {value:g}, beyond the limit of {MAX_MAGNITUDE:g}. "
+                "Correct it."
+            )
+
+
 def _check_modifier(modifier: dict[str, Any], n_bins: int, place: str) -> None:
     kind, data = modifier["type"], modifier.get("data")
     if kind == "histosys" and data:
         for key, values in data.items():
             _check_length(values, n_bins, f"The {key} of {place}", "bin")
+            _check_magnitude(values, f"The {key} of {place}")
     elif kind in ("shapesys", "staterror") and data:
         _check_length(data, n_bins, f"The data of {place}", "bin")
-    elif kind == "normsys" and data and (factor := min(data["lo"], data["hi"])) <= 0:
-        raise InputError(
-            f"The normsys {place} has the factor {factor:g}, which cannot be interpolated. "
-            "Give positive factors, such as 0.9 for 10% less."
-        )
+        _check_magnitude(data, f"The data of {place}")
+    elif kind == "normsys" and data:
+        for factor in (data["lo"], data["hi"]):
+            if factor < 1 / MAX_MAGNITUDE or factor > MAX_MAGNITUDE:
+                raise InputError(
+                    f"The normsys {place} has the factor {factor:g}, which cannot be interpolated. "
+                    "Give positive factors, such as 0.9 for 10% less."
+                )
 
 
 def _modifier_uses(channels: list[dict[str, Any]]) -> dict[str, list[_Use]]:
@@ -172,6 +189,8 @@ def _check_setting(setting: dict[str, Any], kind: str, size: int) -> None:
             raise InputError(f"Parameter {name!r} is a {kind}, which takes no {key!r}. Remove it.")
         if isinstance(values, list):
             _check_length(values, size, f"{key!r} of parameter {name!r}", "component")
+        if key in ("auxdata", "inits", "sigmas"):
+            _check_magnitude(values, f"{key!r} of parameter {name!r}")
     for pair in setting.get("bounds", []):
         _check_length(pair, 2, f"A pair of bounds of parameter {name!r}", "end")
 

@@ -7,6 +7,7 @@ import pyhf
 
 from pyhf_pvalues._arrays import Floats, Mask
 from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._histfactory.checks import MAX_MAGNITUDE
 
 
 def check_model(pdf: Any) -> None:
@@ -38,7 +39,8 @@ def check_data(config: Any, data: Floats) -> None:
     is_count = [True] * config.nmaindata + [
         constraint.pdf_type == "poisson" for constraint in constraints for _ in constraint.auxdata
     ]
-    if (bad := _first(~np.isfinite(data) | (np.array(is_count) & (data < 0)))) is not None:
+    is_usable = (np.abs(data) <= MAX_MAGNITUDE) & ~(np.array(is_count) & (data < 0))
+    if (bad := _first(~is_usable)) is not None:
         raise InputError(
             f"The observed value in {_datum_names(config)[bad]} is {data[bad]:g}. "
             f"Replace it with a finite {'count of 0 or more' if is_count[bad] else 'number'}."
@@ -48,7 +50,8 @@ def check_data(config: Any, data: Floats) -> None:
 def _check_constraint(name: str, constraint: Any) -> None:
     key = "factors" if constraint.pdf_type == "poisson" else "sigmas"
     values = np.asarray(getattr(constraint, key, 1.0), dtype=float).ravel()
-    if (bad := _first(~(np.isfinite(values) & (values > 0)))) is not None:
+    least = 1 / MAX_MAGNITUDE if key == "sigmas" else 0
+    if (bad := _first(~(np.isfinite(values) & (values > least)))) is not None:
         raise InputError(
             f"The constraint on parameter {name!r} has {values[bad]:g} in its {key!r}. Give it a "
             "positive, finite uncertainty; to hold it constant, also set 'fixed'."

@@ -1,0 +1,28 @@
+"""Writes the sample run files, which every later version must still load and extend.
+
+Run `python -m tests.inference.run_file_samples` from the root of the checkout. Once a version of
+the format is released, its samples stay as they are, and a new version adds its own.
+"""
+
+from functools import partial
+from pathlib import Path
+
+import pyhf_pvalues as pv
+from pyhf_pvalues._running.archive import VERSION
+from tests.inference.calls import compare, counting, gaussian, linear, quietly
+
+FOLDER = Path(__file__).with_name("run_files")
+SAMPLES = {
+    "thinned": partial(pv.discovery, counting()),
+    "vegas": partial(compare, gaussian(linear), method="vegas", threshold=1),
+    "exclusion": partial(pv.exclusion, counting((4, 5))),
+    "limit": partial(pv.upper_limit, gaussian(linear)),
+    "interval": partial(pv.interval, gaussian(linear)),
+}
+
+if __name__ == "__main__":
+    for name, test in SAMPLES.items():
+        path = FOLDER / f"{name}.v{VERSION}.npz"
+        path.unlink(missing_ok=True)
+        max_toys = 1500 if name in ("limit", "interval") else None  # to keep the files small
+        quietly(test, rtol=0.3, seed=1, max_toys=max_toys, save=path)

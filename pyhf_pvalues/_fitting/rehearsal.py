@@ -19,7 +19,7 @@ from pyhf_pvalues._model.input_function import InputFunction
 _FARTHEST_VALLEY = 200.0  # in D: no tail out to about 10σ owes anything to one beyond it
 _FARTHEST_TOY = 7.0  # in sigmas
 _FEW_STARTS, _MOST_STARTS = 2, 16
-_CHART_DENSITY = 16
+_CHART_DENSITIES = 16, 48
 # The mean amounts by which trial toys miss their least D. Each changes p by about half as much.
 _NEGLIGIBLE, _TOLERABLE = 0.003, 0.02
 
@@ -57,11 +57,12 @@ def rehearse(
     if trial(2 * len(far)).misses(starts).mean() < _NEGLIGIBLE:
         return Rehearsal(starts, floors.points, True)
     # Where there are two valleys, look harder for a third.
-    chart = _chart(landscape, centre)
-    while (mended := trial(8 * len(far), chart).mended(starts, chart)) is not starts:
+    # The trials have a finer chart than the toys may get, or that would only confirm itself.
+    chart, finer = (_chart(landscape, centre, density) for density in _CHART_DENSITIES)
+    while (mended := trial(8 * len(far), finer).mended(starts, chart)) is not starts:
         starts = mended
     is_sure = len(starts.points) < _MOST_STARTS
-    is_sure = is_sure or trial(8 * len(far), chart).misses(starts).mean() < _TOLERABLE
+    is_sure = is_sure or trial(8 * len(far), finer).misses(starts).mean() < _TOLERABLE
     return Rehearsal(starts, floors.points, bool(is_sure))
 
 
@@ -101,9 +102,9 @@ class _Trial:
         return np.where(self.best.converged & (misses > self.fitter.precision), np.tanh(misses), 0)
 
 
-def _chart(landscape: Landscape, centre: Floats) -> Dictionary:
+def _chart(landscape: Landscape, centre: Floats, density: int) -> Dictionary:
     """What scan() would give, over endless ranges too."""
-    points = far_starts(landscape, centre, _CHART_DENSITY)
+    points = far_starts(landscape, centre, density)
     ranks = points[:, landscape.free].argsort(axis=0).argsort(axis=0)
     return Dictionary.of(landscape, points, ranks / len(points), margin=np.inf)
 

@@ -9,7 +9,7 @@ import numpy as np
 from pyhf_pvalues._formulae import log_chi2_tail
 from pyhf_pvalues._inference.comparison import Comparison, ModelComparison
 from pyhf_pvalues._inference.driver import ToyTest, run_test
-from pyhf_pvalues._inference.hypothesis import require_poi
+from pyhf_pvalues._inference.hypothesis import require_model, require_poi
 from pyhf_pvalues._inference.joint import is_nested
 from pyhf_pvalues._inference.verdict import flaws_of, with_verdict
 from pyhf_pvalues._model.model import Model
@@ -43,6 +43,8 @@ def compare(
     """
     settings = Settings.of(options)
     threshold = None if threshold is None else finite_number(threshold, "The threshold")
+    if not is_nested(require_model(null), require_model(alternative)):
+        null, alternative = null._without_placeholders(), alternative._without_placeholders()
     comparison = ModelComparison(null, alternative, settings.minimizer)
     test = _PValueTest("compare", comparison, settings, bool(signed), threshold)
     if test.dof == 1 and _tests_at_bound(comparison):
@@ -81,7 +83,8 @@ def goodness_of_fit(model: Model, **options: Unpack[Options]) -> PValue:
         options: As for `compare`.
     """
     settings = Settings.of(options)
-    return run_test(_PValueTest("goodness-of-fit", Comparison(model, settings.minimizer), settings))
+    comparison = Comparison(require_model(model)._without_placeholders(), settings.minimizer)
+    return run_test(_PValueTest("goodness-of-fit", comparison, settings))
 
 
 def with_toys(result: PValue, toys: Toys, stop: str | None = None) -> PValue:

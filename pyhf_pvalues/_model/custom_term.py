@@ -49,7 +49,12 @@ class CustomTerm(Term):
             slope = self._call("derivative", predicted, measured)
         else:
             slope = self._numerical_slope(predicted, measured, width)
-        return Derivatives(slope, 2 / width**2, np.full_like(slope, np.inf))
+        # In a heavy tail D is far flatter than a Gaussian's, whose curvature would make fits crawl.
+        residual, curvature = predicted - measured, 2 / width**2
+        with np.errstate(all="ignore"):
+            flatness = (slope * residual).sum(axis=1) / (curvature * residual**2).sum(axis=1)
+        curvature *= np.where(flatness > 0, np.minimum(flatness, 1), 1)[:, None]
+        return Derivatives(slope, curvature, np.full_like(slope, np.inf))
 
     def _numerical_slope(self, predicted: Floats, measured: Floats, width: Floats) -> Floats:
         with np.errstate(invalid="ignore"):

@@ -144,12 +144,15 @@ class Constraint(Input):
     """The auxiliary measurement of the workspace parameter of the same name."""
 
     nominal: float
+    is_unit: bool
+    """It measures the parameter as 1 ± 1."""
 
 
 class GaussianConstraint(Gaussian, Constraint):
     def __init__(self, name: str, nominal: float, sigma: float) -> None:
         super().__init__(name, nominal, sigma)
         self.nominal = nominal
+        self.is_unit = nominal == sigma == 1
 
 
 class PoissonConstraint(Poisson, Constraint):
@@ -159,6 +162,7 @@ class PoissonConstraint(Poisson, Constraint):
         super().__init__(name, nominal)
         self.nominal = nominal
         self.factor = factor
+        self.is_unit = nominal == factor == 1
 
 
 def _checked_names(names: object) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from itertools import compress
 from numbers import Integral
 from typing import Any, Self
 
@@ -15,7 +16,7 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError, unknown_name
 from pyhf_pvalues._model.callable_theory import CallableTheory
 from pyhf_pvalues._model.input_function import InputFunction
-from pyhf_pvalues._model.inputs import CorrelatedGaussian, GaussianConstraint, Input
+from pyhf_pvalues._model.inputs import Constraint, CorrelatedGaussian, GaussianConstraint, Input
 from pyhf_pvalues._model.numbers import finite_array, positive_array
 from pyhf_pvalues._model.parameters import Parameter, ParameterSpace
 from pyhf_pvalues._model.theory import Theory
@@ -139,7 +140,7 @@ class Model:
         if not patterns or not all(isinstance(pattern, str) for pattern in patterns):
             raise InputError("rfit needs the names of parameters, as in rfit('a', 'b*'), or '*'.")
         chosen = {name for pattern in patterns for name in self._constrained(pattern)}
-        space, kept, keep = self._space, [], np.ones(self._inputs.size, bool)
+        space = self._space
         lower, upper, rfit = space.lower.copy(), space.upper.copy(), space.rfit.copy()
         for each, columns in zip(self._inputs.inputs, self._inputs.columns, strict=True):
             if isinstance(each, GaussianConstraint) and each.name in chosen:
@@ -147,16 +148,10 @@ class Model:
                 floor = lower[index] if lower[index] >= 0 else -np.inf  # factors stay positive
                 lower[index] = max(centre - width * float(each.sigma), floor)
                 upper[index] = max(centre + width * float(each.sigma), floor)
-                rfit[index], keep[columns] = True, False
-            else:
-                kept.append(each)
+                rfit[index] = True
         start = np.where(space.fixed, space.start, np.clip(space.start, lower, upper))
-        return self._with(
-            _theory=self._theory.without_constraints(chosen),
-            _space=replace(space, start=start, lower=lower, upper=upper, rfit=rfit),
-            _inputs=InputFunction(kept),
-            _measured=self._measured[keep],
-        )
+        space = replace(space, start=start, lower=lower, upper=upper, rfit=rfit)
+        return self._without_constraints(chosen)._with(_space=space)
 
     def scan(self, n_points: int) -> Self:
         """A model whose fits, in toys too, also start from the best of `n_points` within bounds."""
@@ -206,6 +201,30 @@ class Model:
         model = copy.copy(self)
         vars(model).update(changes)
         return model
+
+    def _without_constraints(self, names: set[str]) -> Self:
+        inputs = self._inputs.inputs
+        keep = [not (isinstance(each, Constraint) and each.name in names) for each in inputs]
+        return self._with(
+            _theory=self._theory.without_constraints(names),
+            _inputs=InputFunction(compress(inputs, keep)),
+            _measured=self._measured[np.concatenate([*compress(self._inputs.columns, keep)])],
+        )
+
+    def _without_placeholders(self) -> Self:
+        """pyhf gives a bin with no yield or no uncertainty a fixed factor, "measured" as 1 ± 1.
+
+        The data always fit that term and toys do not, so it must go wherever it does not cancel.
+        """
+        names = {
+            each.name
+            for each in self._inputs.inputs
+            if isinstance(each, Constraint)
+            and each.is_unit
+            and each.name.endswith("]")
+            and self._space.fixed[self._space.index(each.name)]
+        }
+        return self._without_constraints(names) if names else self
 
     def _predict(self, values: Mapping[str, Any]) -> Floats:
         return self._theory.predict(self._space.point(values)[None], strict=True)

@@ -150,3 +150,13 @@ def test_a_hidden_phase_needs_bounds():
     assert_p(against(model.bound(phase=(0, 2 * np.pi)), {"size": 0}), stats.chi2.sf(25, 2))
     with pytest.warns(pv.PValueWarning, match="'phase' has no effect under the null"):
         against(model, {"size": 0})
+
+
+def test_more_lobes_than_can_be_searched_are_a_doubt():
+    def wave(frequency):
+        return np.cos(np.multiply.outer(frequency, np.sqrt(BINS)))
+
+    model = signal_model(wave, wave(5), frequency=Parameter(1, (0, 1e5)))
+    with pytest.warns(pv.PValueWarning) as caught:
+        against(model, {"height": 0}, max_toys=64)
+    assert any("more lobes than the fits can search" in str(each.message) for each in caught)

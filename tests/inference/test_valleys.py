@@ -62,3 +62,29 @@ def test_toys_of_the_null_find_every_valley():
 def test_fit_finds_a_far_valley():
     model = Model(helix, {"t": 0}, unit_errors(*helix(4.5)))
     assert pv.fit(model).parameters["t"] == pytest.approx(4.5)
+
+
+def test_signs_of_several_parameters():
+    """Each pair of observables is fitted apart, so the statistic is a sum."""
+
+    def theory(a, b, c):
+        return [*two_signs(a), *two_signs(b), *two_signs(c)]
+
+    truth = np.tile(two_signs(4), 3)
+    model = Model(theory, dict.fromkeys("abc", 4), unit_errors(*truth))
+    toys = normal_toys(truth, 40_000)
+    least = (
+        least_on_grid(toys.reshape(-1, 2), grid(two_signs, -4.7, 4.7)).reshape(-1, 3).sum(axis=1)
+    )
+    result = against(model, dict.fromkeys("abc", 4), threshold=11)
+    assert_share(result, ((toys - truth) ** 2).sum(axis=1) - least)
+
+
+def test_more_valleys_than_can_be_searched_are_a_doubt():
+    def tangle(a, b, c):
+        return [2 * np.sin(k * a + k**2 * b + 40 / k * c) for k in np.arange(3.3, 11)]
+
+    model = Model(tangle, dict.fromkeys("abc", Parameter(0, (-9, 9))), unit_errors(*[0] * 8))
+    with pytest.warns(pv.PValueWarning) as caught:
+        against(model, dict.fromkeys("abc", 0), threshold=12, max_toys=64)
+    assert any("so many valleys" in str(each.message) for each in caught)

@@ -148,3 +148,13 @@ def test_goodness_of_fit_of_many_sparse_bins():
 def test_a_saturated_workspace_fits_perfectly():
     result = pv.goodness_of_fit(workspace([3], [2], [6]), **RUN)
     assert (result.p, result.dof, result.p_asymptotic) == (1, 0, None)
+
+
+@pytest.mark.parametrize("kind", ["shapesys", "staterror"])
+def test_bins_without_an_uncertainty_have_no_constraint_term(kind):
+    model = workspace([1, 1, 0], [2, 3, 0], [9, 0, 0], per_bin(kind, 0, 0, 0)).fix(mu=0)
+    result = pv.goodness_of_fit(model, **RUN)
+    assert_p(result, exact_tail([2, 3], deviance([2, 3]), result))
+    assert result.dof == 2
+    result = compare(model, workspace([5, 0, 0], [2, 3, 0], [9, 0, 0]).fix(mu=1))
+    assert_p(result, stats.poisson.sf(8, 2))

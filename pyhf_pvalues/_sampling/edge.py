@@ -35,7 +35,7 @@ class Centres(NamedTuple):
         kept: list[int] = []
         for row in np.argsort(self.distance, kind="stable").tolist():
             gaps = np.linalg.norm(self.means[kept] - self.means[row], axis=1)
-            if self.distance[row] ** 2 < self.distance.min() ** 2 + _HOPELESS and all(gaps > 0.4):
+            if self.distance[row] ** 2 <= self.distance.min() ** 2 + _HOPELESS and all(gaps > 0.4):
                 kept.append(row)
         return self.take(kept)
 

@@ -20,6 +20,7 @@ from validation import exact
 QUICK = {"rtol": 0.1, "seed": 1, "workers": 1}
 FINE = QUICK | {"rtol": 0.02}
 THREE_ERRORS = 3 * FINE["rtol"]
+FOR_BANDS = QUICK | {"rtol": 0.005}  # which leaves the low end of a band with an error of 5%
 FLAGS = ("return_tail_probs", "return_expected", "return_expected_set", "return_calculator")
 
 FEW = exact.Counting([6], [3], [1], [5])
@@ -88,7 +89,8 @@ def test_large_yields_give_the_asymptotic_values(test_stat):
     call = float(test_stat != "q0"), *arguments(MANY)
     keywords = dict.fromkeys(FLAGS[:3], True) | {"test_stat": test_stat}
     keywords["par_bounds"] = [(-10 if test_stat == "q" else 0, 10), (0.5, 2)]
-    ours, theirs = infer.hypotest(*call, **keywords, **FINE), pyhf.infer.hypotest(*call, **keywords)
+    ours = infer.hypotest(*call, **keywords, **FOR_BANDS)
+    theirs = pyhf.infer.hypotest(*call, **keywords)
     np.testing.assert_allclose(np.hstack(ours[:3]), np.hstack(theirs[:3]), rtol=THREE_ERRORS)
     # Where the statistic is 0, toys give 1 and the formulae do not.
     np.testing.assert_allclose(ours[3][:4], theirs[3][:4], rtol=0.15)
@@ -97,7 +99,9 @@ def test_large_yields_give_the_asymptotic_values(test_stat):
 def test_few_events_give_the_exact_sums(backend):
     data, pdf = arguments()
     data, answer = pyhf.tensorlib.astensor(data), exact.exclusion(FEW)
-    found = infer.hypotest(1.0, data, pdf, return_tail_probs=True, return_expected_set=True, **FINE)
+    found = infer.hypotest(
+        1.0, data, pdf, return_tail_probs=True, return_expected_set=True, **FOR_BANDS
+    )
     p0 = infer.hypotest(0.0, data, pdf, test_stat="q0", **FINE)
     np.testing.assert_allclose(
         [p0, found[0], *found[1]],

@@ -10,7 +10,8 @@ from pyhf_pvalues._errors import InputError
 MAX_BINS = 100_000
 MAX_PARAMETERS = 100_000
 MAX_CELLS = 20_000_000  # modifiers × samples × bins, for each of which pyhf needs 200 bytes
-MAX_MAGNITUDE = 1e30  # of yields, counts and uncertainties, whose powers must not overflow
+MAX_EVENTS = 1e15  # in a bin: floats cannot count much further
+MAX_MAGNITUDE = 1e30  # of yields and uncertainties, whose powers must not overflow
 
 _PER_BIN = ("shapefactor", "shapesys", "staterror")
 _LUMI_SETTINGS = ("auxdata", "sigmas", "inits", "bounds")

@@ -7,7 +7,7 @@ import pyhf
 
 from pyhf_pvalues._arrays import Floats, Mask
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._histfactory.checks import MAX_MAGNITUDE
+from pyhf_pvalues._histfactory.checks import MAX_EVENTS, MAX_MAGNITUDE
 
 
 def check_model(pdf: Any) -> None:
@@ -39,11 +39,15 @@ def check_data(config: Any, data: Floats) -> None:
     is_count = [True] * config.nmaindata + [
         constraint.pdf_type == "poisson" for constraint in constraints for _ in constraint.auxdata
     ]
-    is_usable = (np.abs(data) <= MAX_MAGNITUDE) & ~(np.array(is_count) & (data < 0))
-    if (bad := _first(~is_usable)) is not None:
+    if (bad := _first(~np.isfinite(data) | (np.array(is_count) & (data < 0)))) is not None:
         raise InputError(
             f"The observed value in {_datum_names(config)[bad]} is {data[bad]:g}. "
             f"Replace it with a finite {'count of 0 or more' if is_count[bad] else 'number'}."
+        )
+    if (bad := _first(data[: config.nmaindata] > MAX_EVENTS)) is not None:
+        raise InputError(
+            f"The observed value in {_datum_names(config)[bad]} is {data[bad]:g}, beyond the "
+            f"limit of {MAX_EVENTS:g}. Correct it."
         )
 
 

@@ -210,6 +210,7 @@ FAULTS = {
     "without its initial value 11": add(f"{SETTINGS}/-", {"name": "mu", "inits": [11]}),
     "'inits' of parameter 'stat'": add(f"{SETTINGS}/-", {"name": "stat", "inits": [1]}),
     "slash in its name": replace(f"{TOP}/modifiers/2/name", "stat/SR"),
+    "beyond the limit of 1e+15": replace("/observations/0/data/0", 1e16),
     "beyond the limit of 1e+30": replace(f"{FAKES}/data/0", 1e200),
     "a normfactor, which takes no 'sigmas'": add(f"{SETTINGS}/-", {"name": "mu", "sigmas": [1]}),
     "auxiliary data of 'mc', entry 0 is -1": add(f"{SETTINGS}/-", {"name": "mc", "auxdata": [-1]}),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import pyhf_pvalues as pv
 
-_NUMBERS = [0, -1, 1, 0.5, 1e-300, 1e-29, 1e-9, 1e4, -1e4, 1e15, 1e29, 1e200, math.inf, math.nan]
+_NUMBERS = [0, -1, 1, 0.5, 1e-300, 1e-29, 1e-9, 1e4, -1e4, 1e12, 1e29, 1e200, math.inf, math.nan]
 _KINDS = ["histosys", "lumi", "normfactor", "normsys", "shapefactor", "shapesys", "staterror"]
 _NAMES = ["", "mu", "lumi", "norm", "stat", "SR", "mu[0]", *_KINDS]
 _JUNK = [None, True, "1", 1, [], {}, [[1]], {"name": "x"}]

@@ -29,6 +29,11 @@ _NUDGES = (0, 0.1, -0.2, 0.3)
 class CompiledTheory(Theory):
     """A theory that drives the minimiser from its own compiled loop."""
 
+    @property
+    @abstractmethod
+    def has_valleys(self) -> bool:
+        """Whether D may have more than one minimum."""
+
     @abstractmethod
     def descend(
         self, landscape: Landscape, measured: Floats, starts: Floats, tolerance: float

@@ -100,6 +100,10 @@ class KernelTheory(PyhfTheory, CompiledTheory):
 
     notes = ()  # type: ignore[assignment]
 
+    @property
+    def has_valleys(self) -> bool:
+        return self.source.n_systematics > 0
+
     @cached_property
     def seconds(self) -> float:
         """Of a fit in a full batch: the tables are read, and a Gram matrix summed, ten times."""

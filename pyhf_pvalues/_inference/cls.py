@@ -107,9 +107,7 @@ class SignalTest:
         if name == "signal" or self.asimov.statistic < _FAR or experiment.alternative is None:
             return experiment
         # From so far away, a fit may not find its way to where the toys come from.
-        side, starts = experiment.alternative, experiment.alternative.starts
-        starts = starts._replace(points=np.vstack([starts.points, self.points[name]]))
-        return replace(experiment, alternative=side._replace(starts=starts))
+        return replace(experiment, alternative=experiment.alternative.also_from(self.points[name]))
 
     def _values_for(self, name: str) -> Mapping[str, Any]:
         values = self.settings.generate_at or {}

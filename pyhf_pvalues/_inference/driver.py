@@ -50,6 +50,14 @@ class ToyTest(ABC, Generic[ResultT]):
     def common_fields(self, run: Run, doubts: list[str], notes: list[str]) -> dict[str, Any]:
         """Those of every ToyResult, before the verdict."""
         notes = notes + [note for model in self.models for note in model._theory.notes]
+        bias = sum(stream.record.fit_bias for stream in run.streams.values())
+        if bias > 0.01:
+            missed = (
+                "The fits of some toys miss their best minima, even from more starts. That could "
+                f"change p by about {100 * bias:.2g}%. Look for very large or one-sided systematics."
+            )
+            is_serious = bias > 2 * run.settings.rtol
+            doubts, notes = doubts + [missed] * is_serious, notes + [missed] * (not is_serious)
         return {
             "test": self.name,
             "model": " against ".join(dict.fromkeys(model.name for model in self.models)),
@@ -106,9 +114,9 @@ class _Driver(Generic[ResultT]):
     def result(self) -> ResultT:
         file = self._file
         if file is None:
-            return self._conclude(self._advance())
+            return self._test.conclude(self._run, self._advance())
         if file.saved:
-            draft = self._conclude(_UNFINISHED)
+            draft = self._test.conclude(self._run, _UNFINISHED)
             file.require_own(draft)
             if file.saved.is_complete and file.saved.result.rtol <= draft.rtol:
                 assert isinstance(file.saved.result, type(draft))
@@ -131,16 +139,15 @@ class _Driver(Generic[ResultT]):
             return INTERRUPTED
         return None
 
-    def _conclude(self, stop: str | None) -> ResultT:
-        """A run that is cut off may look precise by luck, before it has met its heavy toys."""
-        result = self._test.conclude(self._run, stop)
-        return replace(result, precise=False) if stop else result
-
     def _on_batch(self) -> None:
         self._show_progress(self._run.n_toys, self._run.outlook, "")
         if self._file and self._file.is_due:
             with self._file.paced():
-                state = Saved(self._conclude(_UNFINISHED), self._run.records, is_complete=False)
+                state = Saved(
+                    self._test.conclude(self._run, _UNFINISHED),
+                    self._run.records,
+                    is_complete=False,
+                )
                 trouble = self._file.write(state)
             if trouble and not self._has_warned:  # while there is time to make room
                 self._has_warned = True
@@ -148,7 +155,7 @@ class _Driver(Generic[ResultT]):
 
     def _finish(self, file: RunFile, stop: str | None) -> ResultT:
         with signals_deferred():
-            result = self._conclude(stop)
+            result = self._test.conclude(self._run, stop)
             trouble = file.write(Saved(result, self._run.records, is_complete=stop is None))
         if trouble:
             self.remarks.append(trouble)

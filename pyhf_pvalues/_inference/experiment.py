@@ -1,18 +1,21 @@
 """One toy's way from standardised data to its statistic: two fits."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._fitting.fitter import Fitter, Starts
+from pyhf_pvalues._fitting.audit import audit
+from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
 from pyhf_pvalues._inference.joint import View
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._sampling.experiment import Hints, Outcome
 from pyhf_pvalues._sampling.latent import Latent
+
+_AUDIT_SECONDS = 0.5  # of toys, each of which is fitted some ten times
 
 
 class Side(NamedTuple):
@@ -21,6 +24,10 @@ class Side(NamedTuple):
     fitter: Fitter
     starts: Starts
     view: View
+
+    def also_from(self, points: Floats) -> "Side":
+        starts = self.starts._replace(points=np.vstack([self.starts.points, points]))
+        return self._replace(starts=starts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +48,8 @@ class ToyExperiment:
 
     @property
     def seconds(self) -> float:
-        sides = [side for side in (self.null, self.alternative) if side]
         slowdown = 1 if self.null.fitter.minimizer is None else 100
-        return 1e-5 + slowdown * sum(side.fitter.landscape.theory.seconds for side in sides)
+        return 1e-5 + slowdown * sum(side.fitter.landscape.theory.seconds for side in self._sides)
 
     def evaluate(self, data: Floats, with_gradient: bool) -> Outcome:
         measured = self._measured(data)
@@ -66,9 +72,42 @@ class ToyExperiment:
         # A toy that neither model can explain counts against the significance.
         return Outcome(np.where(np.isnan(statistic), np.inf, statistic), ~converged, gradient)
 
+    @property
+    def needs_audit(self) -> bool:
+        """The fits of other theories are rehearsed before the run, which takes fewer calls."""
+        theories = [side.fitter.landscape.theory for side in self._sides]
+        is_wild = any(isinstance(each, CompiledTheory) and each.has_valleys for each in theories)
+        return is_wild and self.null.fitter.minimizer is None
+
+    def audit(
+        self, data: Floats, weight: Floats, tolerance: float
+    ) -> tuple[tuple[Floats, ...], float]:
+        rows = np.argsort(-weight)[: max(int(_AUDIT_SECONDS / self.seconds), 32)]
+        measured, shares = self._measured(data[rows]), weight[rows] / weight[rows].sum()
+        audits, first = [], None
+        for fitter, starts, view in self._sides:
+            found = fitter.minimise(view.own(measured), starts, first)
+            audits.append(audit(fitter, view.own(measured), found, shares, tolerance))
+            first = found.points if self.is_nested else None
+        return tuple(each.starts for each in audits), sum(each.bias for each in audits)
+
+    def with_starts(self, starts: tuple[Floats, ...]) -> Self:
+        """More starts for the null, and for the alternative."""
+        sides = {
+            name: side.also_from(points)
+            for name, side, points in zip(
+                ("null", "alternative"), self._sides, starts, strict=False
+            )
+        }
+        return replace(self, **sides) if sides else self  # type: ignore[arg-type]
+
     def __getstate__(self) -> dict[str, Any]:
         """Workers only evaluate, and the hints would drag the whole comparison along."""
         return vars(self) | {"hints": None}
+
+    @property
+    def _sides(self) -> list[Side]:
+        return [side for side in (self.null, self.alternative) if side]
 
     def _measured(self, data: Floats) -> Floats:
         is_few = np.zeros(self.latent.size, bool)

@@ -131,8 +131,6 @@ class _IntervalTest(ToyTest[Interval]):
         )
         error = max(lower.error, upper.error) / self._width(crossings)
         flaws = [missed_goal(error, draft.rtol)] if error > draft.rtol else []
-        if stop and not flaws:
-            flaws = ["The search for accepted values beyond the ends was not finished."]
         return with_scan_verdict(draft, flaws, run, stop)
 
     def _width(self, crossings: Sequence[Crossing]) -> float:

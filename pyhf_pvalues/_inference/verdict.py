@@ -29,8 +29,8 @@ def with_verdict(
             f"The fits of {result.n_failed} of {result.n_toys} toys did not converge. They count "
             f"with the best values found, and could change p by {100 * failed_share:.2g}%."
         )
-    if stop:
-        (doubts if flaws else notes).insert(0, stop)
+    if stop:  # a run that is cut off may look precise by luck, before it has met its heavy toys
+        doubts.insert(0, stop)
     return replace(result, precise=not doubts, warnings=(*doubts, *notes))
 
 

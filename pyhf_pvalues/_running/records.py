@@ -14,7 +14,7 @@ from pyhf_pvalues._sampling.toys import Batch
 
 Arrays = dict[str, NDArray[Any] | Sequence[NDArray[Any]]]
 
-_COUNTERS = ("is_frozen", "pilot_budget", "n_pilot", "n_pilot_failed", "n_pilot_calls")
+_COUNTERS = ("is_frozen", "pilot_budget", "n_pilot", "n_pilot_failed", "n_pilot_calls", "fit_bias")
 _PARTS = {part.__name__: part for part in DENSITY_PARTS}
 
 
@@ -24,6 +24,7 @@ def pack_records(records: Mapping[str, Record]) -> tuple[dict[str, Any], Arrays]
     for name, record in records.items():
         header[name] = {counter: getattr(record, counter) for counter in _COUNTERS}
         header[name]["density"] = _pack(record.density, f"{name}/density", arrays)
+        header[name]["starts"] = _pack(record.starts, f"{name}/starts", arrays)
         finished = sorted(record.finished.items())
         rows = [
             (*slot, len(batch.failed), n_calls, slot in record.in_use)
@@ -42,7 +43,8 @@ def unpack_records(
     records = {}
     for name, entry in header.items():
         counters = {counter: entry[counter] for counter in _COUNTERS}
-        record = records[name] = Record(_unpack(entry["density"], arrays), **counters)
+        density, starts = (_unpack(entry[key], arrays) for key in ("density", "starts"))
+        record = records[name] = Record(density, starts=starts, **counters)
         numbers, sizes, n_failed, n_calls, in_use = arrays[f"{name}/batches"].T
         columns = [
             np.split(arrays[f"{name}/{column}"], np.cumsum(lengths))[:-1]

@@ -7,15 +7,16 @@ the result is the same for any workers, and a resumed run retraces the unbroken 
 import math
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from itertools import starmap
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._running.records import as_stored, same_density
+from pyhf_pvalues._running.pilot import Pilot
+from pyhf_pvalues._running.records import same_density
 from pyhf_pvalues._running.settings import Settings
 from pyhf_pvalues._running.stream import (
     Check,
@@ -95,6 +96,7 @@ class Run:
             if stored.n_pilot > room:
                 raise Stopped(OUT_OF_TOYS)
             stream.record, self.streams[name] = stored, stream
+            stream.experiment = experiment.with_starts(stored.starts)
             self.n_toys += stored.n_pilot
         else:
             self.streams[name], self.records[name] = stream, stream.record
@@ -102,7 +104,7 @@ class Run:
             self._tune(stream, budget)
             if stored and same_density(stored.density, stream.record.density):
                 stream.record.finished = stored.finished
-        self._workers.share(stream.record.density)
+        self._workers.share(stream.experiment, stream.record.density)
         return stream
 
     def grow(self, sizes: Mapping[Stream, float]) -> None:
@@ -172,13 +174,10 @@ class Run:
 
     def _tune(self, stream: Stream, budget: int) -> None:
         rng = np.random.default_rng(stream.seed(self.seed, None))
-        probe, tune = _Probe(self, stream, self.n_toys + budget), TUNERS[self.settings.method]
-        try:
-            for density in tune(stream.experiment, stream.goal, probe, rng):
-                stream.record.density = as_stored(density)
-        except Stopped:
-            return
-        stream.record.is_frozen = True
+        with suppress(Stopped):  # the next call of `grow` says so again
+            Pilot(stream, budget, rng, partial(self._evaluate, stream)).fly(
+                TUNERS[self.settings.method]
+            )
 
     def _evaluate(self, stream: Stream, data: Floats) -> Outcome:
         """For the pilot."""
@@ -199,17 +198,3 @@ class Run:
             raise Stopped(OUT_OF_TIME)
         in_order = (outcomes[position] for position in range(len(outcomes)))
         return Outcome._make(map(np.concatenate, zip(*in_order, strict=True)))
-
-
-class _Probe(NamedTuple):
-    run: Run
-    stream: Stream
-    last: int
-    """The run's number of toys at which the pilot must end."""
-
-    @property
-    def budget(self) -> int:
-        return self.last - self.run.n_toys
-
-    def evaluate(self, data: Floats) -> Outcome:
-        return self.run._evaluate(self.stream, data)

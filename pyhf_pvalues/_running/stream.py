@@ -55,6 +55,10 @@ class Record:
     n_pilot: int = 0
     n_pilot_failed: int = 0
     n_pilot_calls: int = 0
+    starts: tuple[Floats, ...] = ()
+    """What the pilot has added to the fits of each hypothesis."""
+    fit_bias: float = 0.0
+    """The relative change of p by the minima that the fits still miss."""
     finished: dict[Slot, Work] = field(default_factory=dict)
     in_use: set[Slot] = field(default_factory=set)
     """A resumed run takes up its finished batches as it would have computed them."""

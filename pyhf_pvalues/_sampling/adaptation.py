@@ -1,17 +1,29 @@
 """Fits the pool of candidates to the learnt boundary. This takes cheap draws, and no fits."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._sampling.boundary import Boundary, log_chance
 from pyhf_pvalues._sampling.geometry import Geometry
 from pyhf_pvalues._sampling.latent import FARTHEST_Y, Latent
 from pyhf_pvalues._sampling.mixture import Candidates, Mixture, Normal
 from pyhf_pvalues._sampling.thinning import Thinning
 
+_MOST_PASSES = 4
+_ENOUGH_CANDIDATES = 100  # effective ones, below which a fit to them is rough
 _MOST_NORMALS = 4
 _GEOMETRIC_SHARE = 0.35  # stays as the geometry laid it out, in case the boundary is wrong
-_MOST_PER_TOY = 256
+_FEWEST_PER_TOY, _MOST_PER_TOY = 8, 256
+
+
+class _Target(NamedTuple):
+    """The density that toys should have, as weighted candidates."""
+
+    candidates: Candidates
+    log_hit: Floats
+    weight: Floats
 
 
 def adapt(
@@ -23,82 +35,122 @@ def adapt(
     seconds: float,
     breadth: float,
 ) -> Thinning:
-    """A density for toys that take `seconds` each, from candidates of the present `pool`."""
-    axes, start = boundary.guesses.value.axes, geometry.pool
+    """A density for toys that take `seconds` each, starting from the present `pool`."""
+    axes = boundary.guesses.value.axes
     n = int(np.clip(400 * len(axes), 3000, max(2e6 / max(latent.size, len(pool.shares)), 3000)))
-    candidates = pool.merged(start).candidates(latent, rng, n)
-    log_hit = log_chance(boundary.margin(latent, candidates.data))
-    target = _normalised(candidates.log_weight + log_hit / 2)
-
-    normals = _fit_normals(latent, geometry.centres, axes, candidates, target)
-    padding = np.zeros(len(normals))
-    fixed = _GEOMETRIC_SHARE * np.append(start.shares, padding)
-    even = Mixture(start.tilts, start.normals + normals, np.full(len(fixed), 1 / len(fixed)))
-    weighed = even.weigh(latent, candidates.y, candidates.data)
-    shares = _fit_shares(weighed.relative, target, fixed)
-    new_pool = Mixture(even.tilts, even.normals, shares)
-
-    hit = _normalised(candidates.log_weight + log_hit)
-    gain = np.exp(candidates.log_weight - weighed.log_weight) * (shares @ weighed.relative)
-    pool_variance = n * np.sum(hit**2 / (np.exp(log_hit) * gain + 1e-300))
-    thinned_variance = np.sum(hit**2 / (np.exp(log_hit) * target + 1e-300)) - 0.85
-    cost_ratio = seconds / _candidate_seconds(latent, new_pool, boundary)
-    per_toy = np.sqrt(cost_ratio * pool_variance / max(thinned_variance, 0.15))
-    per_toy = np.clip(per_toy, 2, min(_MOST_PER_TOY, max(cost_ratio, 4)))
-    return Thinning(new_pool, boundary, int(per_toy), np.append(geometry.ladder, padding), breadth)
+    pool = pool.merged(geometry.pool)
+    for _ in range(_MOST_PASSES):
+        candidates = pool.candidates(latent, rng, n)
+        log_hit = log_chance(boundary.margin(latent, candidates.data))
+        target = _Target(candidates, log_hit, _normalised(candidates.log_weight + log_hit / 2))
+        pool = _fit_pool(latent, geometry, axes, target)
+        if 1 / (target.weight @ target.weight) > _ENOUGH_CANDIDATES:
+            break
+    per_toy = _candidates_per_toy(latent, pool, target, seconds / _seconds(latent, pool, boundary))
+    ladder = _padded(geometry.ladder, geometry.pool, pool)
+    return Thinning(pool, boundary, per_toy, ladder, breadth)
 
 
-def _fit_normals(
-    latent: Latent, centres: Floats, axes: Floats, candidates: Candidates, target: Floats
-) -> tuple[Normal, ...]:
-    """One for each part of the tail, as seen from a few centres that lie far apart."""
-    if np.abs(candidates.y[:, latent.counts]).max(initial=0) > 0.7 * FARTHEST_Y:
-        return ()
+def _fit_pool(latent: Latent, geometry: Geometry, axes: Floats, target: _Target) -> Mixture:
+    """The geometry's mixture, with parts added that have the target's means and widths."""
+    start, (y, data, _, _) = geometry.pool, target.candidates
+    weight = _tempered(target.weight)
+    tilts = np.vstack([start.tilts, latent.feasible(_mean(data, weight, axes)[None])])
+    normals = start.normals
+    if np.abs(y[:, latent.counts]).max(initial=0) < 0.7 * FARTHEST_Y:
+        for rows in _parts(latent, geometry.centres, data):
+            if target.weight[rows].sum() > 0.01:
+                normals += (_fit_normal(y[rows], _tempered(target.weight[rows]), axes),)
+        if len(geometry.plane) > len(axes) / 2 + 4:  # too many directions to fit one by one
+            normals += (_fit_shell(y, weight, geometry.plane),)
+    size = len(tilts) + len(normals)
+    even = Mixture(tilts, normals, np.full(size, 1 / size))
+    fixed = _GEOMETRIC_SHARE * _padded(start.shares, start, even)
+    densities = even.weigh(latent, y, data).relative
+    return Mixture(tilts, normals, _fit_shares(densities, target.weight, fixed))
+
+
+def _parts(latent: Latent, centres: Floats, data: Floats) -> list[Integers]:
+    """The candidates in each part of the tail, as seen from a few centres that lie far apart."""
     seeds = centres[:1]
     while len(seeds) < _MOST_NORMALS:
         gaps = np.linalg.norm(centres[:, None] - seeds, axis=2).min(axis=1)
         if gaps.max() < max(2, np.linalg.norm(seeds[0])):
             break
         seeds = np.vstack([seeds, centres[gaps.argmax()]])
-    part = latent.log_ratios(seeds, candidates.data).argmax(axis=0)
-    parts = (part == index for index in range(len(seeds)))
-    return tuple(
-        _fit_normal(candidates.y[rows], target[rows] / target[rows].sum(), axes)
-        for rows in parts
-        if target[rows].sum() > 0.01
-    )
+    part = latent.log_ratios(seeds, data).argmax(axis=0)
+    return [np.flatnonzero(part == index) for index in range(len(seeds))]
+
+
+def _mean(points: Floats, weight: Floats, axes: Floats) -> Floats:
+    """Off the axes, less what the noise of the weights would explain."""
+    mean = weight @ points
+    rest = mean - axes.T @ (axes @ mean)
+    noise = weight @ weight * (len(mean) - len(axes))
+    return np.asarray(mean - rest * min(1, noise / (rest @ rest + 1e-300)))
 
 
 def _fit_normal(y: Floats, weight: Floats, axes: Floats) -> Normal:
-    """The weighted mean and covariance, less what the noise of the weights would explain."""
-    weight = np.minimum(weight, 0.02) / np.minimum(weight, 0.02).sum()
-    mean, noise = weight @ y, weight @ weight
-    along = (y - mean) @ axes.T
+    """With the widths along the axes that differ from 1 by more than noise would."""
+    along = (y - weight @ y) @ axes.T
     variances, turns = np.linalg.eigh(along.T * weight @ along)
-    is_real = np.abs(np.sqrt(np.abs(variances)) - 1) > np.sqrt(len(axes) * noise)
-    rest = mean - axes.T @ (axes @ mean)
-    mean -= rest * min(1, noise * (len(mean) - len(axes)) / (rest @ rest + 1e-300))
-    return Normal(mean, turns.T[is_real] @ axes, np.sqrt(np.maximum(variances[is_real], 0.3)))
+    is_real = np.abs(np.sqrt(np.abs(variances)) - 1) > np.sqrt(len(axes) * weight @ weight)
+    scales = np.sqrt(np.maximum(variances[is_real], 0.3))
+    return Normal(_mean(y, weight, axes), turns.T[is_real] @ axes, scales)
 
 
-def _fit_shares(densities: Floats, target: Floats, fixed: Floats) -> Floats:
+def _fit_shell(y: Floats, weight: Floats, plane: Floats) -> Normal:
+    """With one width throughout the plane."""
+    mean = _mean(y, weight, plane[:0])
+    variance = weight @ (((y - mean) @ plane.T) ** 2).mean(axis=1)
+    return Normal(mean, plane, np.full(len(plane), np.sqrt(max(variance, 1))))
+
+
+def _fit_shares(densities: Floats, weight: Floats, fixed: Floats) -> Floats:
     """Expectation-maximisation of what is left beside the `fixed` shares."""
-    counts = target > 1e-3 / len(target)
-    densities, target = densities[:, counts], target[counts]
+    matters = weight > 1e-3 / len(weight)
+    densities, weight = densities[:, matters], weight[matters]
     free = np.full(len(fixed), (1 - fixed.sum()) / len(fixed))
     for _ in range(20):
-        free *= densities @ (target / ((fixed + free) @ densities))
+        free *= densities @ (weight / ((fixed + free) @ densities))
         free *= (1 - fixed.sum()) / free.sum()
     return np.asarray(fixed + free)
 
 
-def _candidate_seconds(latent: Latent, pool: Mixture, boundary: Boundary) -> float:
-    n_axes = 2 * len(boundary.guesses.value.axes) + len(boundary.guesses.plane)
+def _padded(shares: Floats, old: Mixture, new: Mixture) -> Floats:
+    """Shares of the old mixture's parts, within a new one that has more of each kind."""
+    tilts, normals = np.split(shares, [len(old.tilts)])
+    more_tilts, more_normals = len(new.tilts) - len(tilts), len(new.normals) - len(normals)
+    return np.concatenate([tilts, np.zeros(more_tilts), normals, np.zeros(more_normals)])
+
+
+def _candidates_per_toy(latent: Latent, pool: Mixture, target: _Target, cost_ratio: float) -> int:
+    """The variance is that of the thinning, plus that of the pool over this number."""
+    (y, data, log_weight, _), chance = target.candidates, np.exp(target.log_hit)
+    squared_share = _normalised(log_weight + target.log_hit) ** 2
+    gain = np.exp(np.minimum(log_weight - pool.weigh(latent, y, data).log_weight, 100))
+    of_pool = len(y) * np.sum(squared_share / (chance * gain + 1e-200))
+    of_thinning = np.sum(squared_share / (chance * target.weight + 1e-200)) - 0.85
+    best = np.sqrt(cost_ratio * of_pool / max(of_thinning, 0.15))
+    return int(
+        np.clip(best, _FEWEST_PER_TOY, np.clip(2 * cost_ratio, _FEWEST_PER_TOY, _MOST_PER_TOY))
+    )
+
+
+def _seconds(latent: Latent, pool: Mixture, boundary: Boundary) -> float:
+    """A guess at the time of one candidate."""
+    guesses = boundary.guesses
+    n_axes = 2 * len(guesses.value.axes) + len(guesses.plane)
     n_axes += sum(len(normal.axes) for normal in pool.normals)
     by_observable = 0.03 + 1e-4 * (n_axes + len(pool.shares))
     by_rest = 0.4 + 0.1 * len(latent.counts) + 0.01 * len(pool.shares)
-    by_rest += 0.002 * len(boundary.guesses.ripples.phases)
-    return 1e-6 * (latent.size * by_observable + by_rest)
+    return 1e-6 * (latent.size * by_observable + by_rest + 0.002 * len(guesses.ripples.phases))
+
+
+def _tempered(weight: Floats) -> Floats:
+    """Normalised, with the heaviest cut down so that a few cannot decide a fit."""
+    weight = np.minimum(weight, np.sort(weight)[-min(30, len(weight))] + 1e-300)
+    return np.asarray(weight / weight.sum())
 
 
 def _normalised(logs: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """What the sampler knows of a test: a statistic of standardised data, and where to look first."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -52,6 +52,17 @@ class Experiment(Protocol):
 
     def hints(self, threshold: float) -> Hints: ...
 
+    @property
+    def needs_audit(self) -> bool:
+        """Whether its fits may miss their best minima in the tail, unless they are checked there."""
+
+    def audit(
+        self, data: Floats, weight: Floats, tolerance: float
+    ) -> tuple[tuple[Floats, ...], float]:
+        """The starts that these hits lack, and the relative bias of p that is left with them."""
+
+    def with_starts(self, starts: tuple[Floats, ...]) -> Self: ...
+
 
 class Density(Protocol):
     @property
@@ -71,3 +82,6 @@ class Probe(Protocol):
 
     def evaluate(self, data: Floats) -> Outcome:
         """With the gradient."""
+
+    def sample(self, density: Density, n: int) -> tuple[Floats, Floats, Outcome]:
+        """Toys from a density: their data, log weights and outcome."""

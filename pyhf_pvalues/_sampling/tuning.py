@@ -46,8 +46,7 @@ def tune_geometric(
         n = GROUP * int(min(size, _LARGEST_ROUND, 0.8 * probe.budget) // GROUP)
         if n < 64:
             return
-        data, log_weight = density.draw(latent, rng, n)
-        outcome = probe.evaluate(data)
+        data, log_weight, outcome = probe.sample(density, n)
         tail = estimate_tail(Toys((Batch(outcome.statistic, log_weight, np.empty(0, int)),)), aim)
         if tail.p > 0.3 and not tail.is_upper_bound:  # no tail: there is nothing to gain
             yield geometry.pool if goal.reach else Mixture.null(latent.size)

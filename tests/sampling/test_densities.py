@@ -20,11 +20,15 @@ class Lobes:
     seconds, floor, budget = 1e-3, 0.0, 10**6
 
     def __init__(self, size):
-        self.latent = Latent(np.zeros(size))
+        self.latent, self.rng = Latent(np.zeros(size)), np.random.default_rng(1)
 
     def evaluate(self, data, with_gradient=True):
         is_largest = np.arange(data.shape[1]) == np.abs(data).argmax(axis=1)[:, None]
         return Outcome((data**2).max(axis=1), np.zeros(len(data), bool), 2 * data * is_largest)
+
+    def sample(self, density, n):
+        data, log_weight = density.draw(self.latent, self.rng, n)
+        return data, log_weight, self.evaluate(data)
 
     def hints(self, threshold):
         first = np.eye(self.latent.size)[:1]

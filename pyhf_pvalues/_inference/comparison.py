@@ -1,7 +1,7 @@
 """Two hypotheses fitted to the same data. Every test is one of these, or a row of them."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -56,8 +56,7 @@ class Comparison:
 
     @property
     def dof(self) -> int | None:
-        tangent = self._null_tangent(self.null.optimum.point)
-        return int(tangent.frame.is_live.sum()) - len(tangent.basis)
+        return int(self._near_null.frame.is_live.sum()) - len(self._near_null.basis)
 
     @property
     def doubts(self) -> list[str]:
@@ -67,7 +66,8 @@ class Comparison:
 
     def experiment(self, point: Floats, *, signed: bool = False) -> ToyExperiment:
         """Toys from a point of the null's theory, which need not lie within the null's ranges."""
-        tangent = self._null_tangent(point)
+        is_best = np.array_equal(point, self.null.optimum.point)
+        tangent = self._near_null if is_best else self._null_tangent(point)
         null = self._null_side(point, tangent.frame.origin)
         rival, hints = self._rival(null, tangent)
         floor = -np.inf if signed else 0.0
@@ -91,6 +91,10 @@ class Comparison:
 
     def _observed_in(self, frame: Frame) -> Floats:
         return frame.sigmas(self.joint.measured - frame.origin)
+
+    @cached_property
+    def _near_null(self) -> Tangent:
+        return self._null_tangent(self.null.optimum.point)
 
     def _null_tangent(self, point: Floats) -> Tangent:
         landscape, inputs = self.null.fitter.landscape, self.joint.inputs
@@ -123,13 +127,13 @@ class ModelComparison(Comparison):
         if self.is_nested and self.difference > 0:
             self.null = self.null.also_from(self.alternative.optimum.point[None])
 
-        self._near_null = self._null_tangent(self.null.optimum.point)
         self._anchor = self.null.optimum.point if self.is_nested else self._nearest_to_null()
         excursions = Excursions(self._tangent(self._near_null.frame), self._near_null.roomy_basis)
         self._departures = find_departures(excursions, self.tested)
         if len(self._departures.points) or self._departures.lobes:
             points, lobes = self._departures.points, self._departures.lobes
             self.alternative = self.alternative.also_from(points, *lobes)
+        self._near_null.forget()
 
     @property
     def hypotheses(self) -> list[Hypothesis]:
@@ -155,7 +159,8 @@ class ModelComparison(Comparison):
         if not self.is_nested or self.hidden:
             return None
         free = self.null.fitter.landscape.free
-        basis = self._near_null.span(free[~self.null.model._space.rfit[free]])
+        near_null, is_rfit = self._near_null, self.null.model._space.rfit[free]
+        basis = near_null.span(free[~is_rfit]) if is_rfit.any() else near_null.basis
         freed = np.setdiff1d(self.tested, free)
         return len(orthonormal(without(self._ways(self._near_null.frame, freed), basis)))
 

@@ -54,7 +54,7 @@ class ToyTest(ABC, Generic[ResultT]):
         if bias > 0.01:
             missed = (
                 "The fits of some toys miss their best minima, even from more starts. That could "
-                f"change p by about {100 * bias:.2g}%. Look for very large or one-sided systematics."
+                f"change p by about {100 * bias:.2g}%. Look for huge or one-sided systematics."
             )
             is_serious = bias > 2 * run.settings.rtol
             doubts, notes = doubts + [missed] * is_serious, notes + [missed] * (not is_serious)

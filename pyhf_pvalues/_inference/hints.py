@@ -30,6 +30,7 @@ def make_hints(
         lobes = _promising(without(landmarks, basis), threshold)
         planes += [plane, lobes]
         rays += [_compass(plane), lobes, unit(without(observed[None], basis))]
+    null.forget()
     plane = orthonormal(np.vstack(planes), weakest=0.5)
     return Hints(plane, _spaced(np.vstack(rays), min(_RAY_SPACING / radius, 0.45)))
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from pyhf_pvalues._arrays import Floats, Integers, Mask
 from pyhf_pvalues._fitting.lockstep import Landscape
@@ -62,13 +63,18 @@ class Tangent:
         is_roomy = room.clip(max=1e100) * np.linalg.norm(self.slopes[free], axis=1) > _ROOMY
         return self.basis if is_roomy.all() else self.span(free[is_roomy])
 
+    def forget(self) -> None:
+        """Free the large matrices. A scan keeps a tangent for each of its points."""
+        for name in ("slopes", "basis", "roomy_basis"):
+            vars(self).pop(name, None)
+
     def span(self, parameters: Integers) -> Floats:
         """Of these parameters, and of the terms that the model lacks and so fits exactly."""
         lacking = np.setdiff1d(np.arange(self.frame.inputs.size), self.view.columns)
         units = lacking[:, None] == np.arange(self.frame.inputs.size)
         slopes = self.slopes[parameters]
         has_effect = np.linalg.norm(slopes, axis=1) * self.landscape.scale[parameters] > 1e-9
-        return orthonormal(unit(np.vstack([slopes[has_effect], units])))
+        return _basis_of(unit(np.vstack([slopes[has_effect], units])))
 
     def place(self, predicted: Floats) -> Floats:
         """Where the model's predictions lie in the frame."""
@@ -88,6 +94,15 @@ def orthonormal(rows: Floats, weakest: float = 1e-5) -> Floats:
     strength, directions = np.linalg.eigh(rows @ rows.T)
     strong = np.flatnonzero(strength > weakest**2)[::-1]
     return np.asarray(np.linalg.qr(rows.T @ directions[:, strong]).Q.T, dtype=float)
+
+
+def _basis_of(directions: Floats) -> Floats:
+    """By a pivoted Cholesky factor, which is far quicker for thousands than `orthonormal`."""
+    if not directions.size:
+        return directions[:0]
+    factor, order, rank, _ = linalg.lapack.dpstrf(directions @ directions.T, tol=1e-10, lower=True)
+    independent = directions[order[:rank] - 1]
+    return np.asarray(linalg.solve_triangular(factor[:rank, :rank], independent, lower=True))
 
 
 def without(rows: Floats, basis: Floats) -> Floats:

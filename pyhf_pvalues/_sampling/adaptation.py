@@ -94,7 +94,7 @@ def _fit_normal(y: Floats, weight: Floats, axes: Floats) -> Normal:
     """With the widths along the axes that differ from 1 by more than noise would."""
     along = (y - weight @ y) @ axes.T
     variances, turns = np.linalg.eigh(along.T * weight @ along)
-    is_real = np.abs(np.sqrt(np.abs(variances)) - 1) > np.sqrt(len(axes) * weight @ weight)
+    is_real = np.abs(np.sqrt(np.abs(variances)) - 1) > np.sqrt(len(axes) * np.sum(weight**2))
     scales = np.sqrt(np.maximum(variances[is_real], 0.3))
     return Normal(_mean(y, weight, axes), turns.T[is_real] @ axes, scales)
 

@@ -54,7 +54,7 @@ class Experiment(Protocol):
 
     @property
     def needs_audit(self) -> bool:
-        """Whether its fits may miss their best minima in the tail, unless they are checked there."""
+        """Whether its fits may miss their best minima unless they are checked in the tail."""
 
     def audit(
         self, data: Floats, weight: Floats, tolerance: float

@@ -46,7 +46,7 @@ def grid(curve, first, last):
 def test_toys_find_every_valley(curve, parameter, span, null, measured, n_scanned):
     model = Model(curve, {"t": parameter}, unit_errors(*measured))
     result = against(model.scan(n_scanned) if n_scanned else model, {"t": null})
-    data = np.vstack([measured, normal_toys(np.array(curve(null)), 100_000)])
+    data = np.vstack([measured, normal_toys(np.array(curve(null)), 400_000)])
     statistics = ((data - curve(null)) ** 2).sum(axis=1) - least_on_grid(data, grid(curve, *span))
     assert result.statistic == pytest.approx(statistics[0], abs=0.01)
     assert_share(result, statistics[1:])

@@ -83,7 +83,7 @@ def test_the_pilot_finds_lobes_that_the_hints_do_not_know():
 def test_a_density_tuned_for_one_tail_is_unbiased_for_another(method):
     experiment, rng = Lobes(2), np.random.default_rng(0)
     *_, density = TUNERS[method](experiment, Goal(12, 0.02), experiment, rng)
-    data, log_weight = density.draw(experiment.latent, rng, 20_000)
+    data, log_weight = density.draw(experiment.latent, rng, 40_000)
     tail = tail_of(data.sum(axis=1), log_weight, 1.5)
     assert tail.relative_error < 0.05
     assert abs(tail.p - stats.norm.sf(1.5 / np.sqrt(2))) < 3.5 * tail.error

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._running.records import as_stored
-from pyhf_pvalues._running.stream import Slot, Stream, Work
-from pyhf_pvalues._sampling.experiment import Density, Outcome
+from pyhf_pvalues._running.stream import Check, Slot, Stream, Work, evaluate_counting
+from pyhf_pvalues._sampling.experiment import Density, Experiment, Outcome
 from pyhf_pvalues._sampling.methods import Tuner
 from pyhf_pvalues._sampling.toys import Batch, lowest_hit
 
@@ -16,23 +18,41 @@ _FEWEST_AUDITED, _MOST_AUDITED = 384, 1024
 _MOST_AUDITS = 4
 
 
+class Trial(NamedTuple):
+    """A piece of a pilot, from any worker."""
+
+    data: Floats
+    log_weight: Floats
+    outcome: Outcome
+    n_calls: int
+
+
 @dataclass(frozen=True, eq=False)
 class Pilot:
     stream: Stream
     allowance: int
     rng: np.random.Generator
-    evaluate: Callable[[Floats], Outcome]
+    check: Check
+    compute: Callable[[list[Callable[[], Trial]]], list[Trial]]
     """Adds to the record's count of pilot toys."""
 
     @property
     def budget(self) -> int:
         return self.allowance - self.stream.record.n_pilot
 
+    def evaluate(self, data: Floats) -> Outcome:
+        task, size = partial(_try, self.stream.experiment, self.check), self.stream.batch_size(0)
+        pieces = np.split(data, range(size, len(data), size))
+        return _joined(self.compute([partial(task, each, np.empty(0)) for each in pieces]))[2]
+
     def sample(self, density: Density, n: int) -> tuple[Floats, Floats, Outcome]:
         """These toys are the result so far, should the run be stopped before the pilot ends."""
-        experiment = self.stream.experiment
-        data, log_weight = density.draw(experiment.latent, self.rng, n)
-        outcome = self.evaluate(data)
+        experiment, size = self.stream.experiment, self.stream.batch_size(0)
+        task = partial(_draw_and_try, experiment, self.check, density)
+        sizes = np.diff([*range(0, n, size), n])
+        seeds = self.rng.integers(2**63, size=len(sizes))
+        trials = self.compute([partial(task, *pair) for pair in zip(seeds, sizes, strict=True)])
+        data, log_weight, outcome = _joined(trials)
         batch = Batch(np.maximum(outcome.statistic, experiment.floor), log_weight, np.empty(0, int))
         self._hold({Slot(-1, n): Work(batch, 0)})
         return data, log_weight, outcome
@@ -70,3 +90,21 @@ class Pilot:
 
     def _hold(self, work: dict[Slot, Work]) -> None:
         self.stream.record.finished, self.stream.record.in_use = work, set(work)
+
+
+def _try(experiment: Experiment, check: Check, data: Floats, log_weight: Floats) -> Trial:
+    return Trial(data, log_weight, *evaluate_counting(experiment, data, check, with_gradient=True))
+
+
+def _draw_and_try(
+    experiment: Experiment, check: Check, density: Density, seed: int, size: int
+) -> Trial:
+    return _try(
+        experiment, check, *density.draw(experiment.latent, np.random.default_rng(seed), size)
+    )
+
+
+def _joined(trials: list[Trial]) -> tuple[Floats, Floats, Outcome]:
+    data, log_weight, outcomes, _ = zip(*trials, strict=True)
+    outcome = Outcome._make(map(np.concatenate, zip(*outcomes, strict=True)))
+    return np.concatenate(data), np.concatenate(log_weight), outcome

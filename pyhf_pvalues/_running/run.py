@@ -14,8 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._running.pilot import Pilot
+from pyhf_pvalues._running.pilot import Pilot, Trial
 from pyhf_pvalues._running.records import same_density
 from pyhf_pvalues._running.settings import Settings
 from pyhf_pvalues._running.stream import (
@@ -24,11 +23,10 @@ from pyhf_pvalues._running.stream import (
     Slot,
     Stream,
     Work,
-    evaluate_counting,
     run_batch,
 )
 from pyhf_pvalues._running.workers import Task, Workers
-from pyhf_pvalues._sampling.experiment import Experiment, Goal, Outcome
+from pyhf_pvalues._sampling.experiment import Experiment, Goal
 from pyhf_pvalues._sampling.methods import TUNERS
 from pyhf_pvalues._sampling.mixture import Mixture
 from pyhf_pvalues._sampling.toys import Toys
@@ -174,27 +172,20 @@ class Run:
 
     def _tune(self, stream: Stream, budget: int) -> None:
         rng = np.random.default_rng(stream.seed(self.seed, None))
+        pilot = Pilot(stream, budget, rng, self._check, partial(self._trials, stream.record))
         with suppress(Stopped):  # the next call of `grow` says so again
-            Pilot(stream, budget, rng, partial(self._evaluate, stream)).fly(
-                TUNERS[self.settings.method]
-            )
+            pilot.fly(TUNERS[self.settings.method])
 
-    def _evaluate(self, stream: Stream, data: Floats) -> Outcome:
-        """For the pilot."""
-        record, size = stream.record, stream.batch_size(0)
-        evaluate = partial(evaluate_counting, check=self._check, with_gradient=True)
-        pieces = (data[first : first + size] for first in range(0, len(data), size))
-        tasks = (partial(evaluate, stream.experiment, piece) for piece in pieces)
-        outcomes = {}
-        with self._results(tasks) as results:
-            for position, (outcome, n_calls) in results:
-                outcomes[position] = outcome
-                self.n_toys += len(outcome.statistic)
-                record.n_pilot += len(outcome.statistic)
-                record.n_pilot_failed += int(outcome.failed.sum())
-                record.n_pilot_calls += n_calls
+    def _trials(self, record: Record, tasks: list[Callable[[], Trial]]) -> list[Trial]:
+        trials = {}
+        with self._results(iter(tasks)) as results:
+            for position, trial in results:
+                trials[position] = trial
+                self.n_toys += len(trial.data)
+                record.n_pilot += len(trial.data)
+                record.n_pilot_failed += int(trial.outcome.failed.sum())
+                record.n_pilot_calls += trial.n_calls
                 self._on_batch()
-        if len(outcomes) * size < len(data):
+        if len(trials) < len(tasks):
             raise Stopped(OUT_OF_TIME)
-        in_order = (outcomes[position] for position in range(len(outcomes)))
-        return Outcome._make(map(np.concatenate, zip(*in_order, strict=True)))
+        return [trials[position] for position in range(len(tasks))]

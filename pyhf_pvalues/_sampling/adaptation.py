@@ -15,7 +15,7 @@ _MOST_PASSES = 4
 _ENOUGH_CANDIDATES = 100  # effective ones, below which a fit to them is rough
 _MOST_NORMALS = 4
 _GEOMETRIC_SHARE = 0.35  # stays as the geometry laid it out, in case the boundary is wrong
-_FEWEST_PER_TOY, _MOST_PER_TOY = 8, 256
+_FEWEST_PER_TOY, _MOST_PER_TOY = 12, 256
 
 
 class _Target(NamedTuple):
@@ -37,7 +37,7 @@ def adapt(
 ) -> Thinning:
     """A density for toys that take `seconds` each, starting from the present `pool`."""
     axes = boundary.guesses.value.axes
-    n = int(np.clip(400 * len(axes), 3000, max(2e6 / max(latent.size, len(pool.shares)), 3000)))
+    n = int(np.clip(250 * len(axes), 3000, max(2e6 / max(latent.size, len(pool.shares)), 3000)))
     pool = pool.merged(geometry.pool)
     for _ in range(_MOST_PASSES):
         candidates = pool.candidates(latent, rng, n)
@@ -86,8 +86,8 @@ def _mean(points: Floats, weight: Floats, axes: Floats) -> Floats:
     """Off the axes, less what the noise of the weights would explain."""
     mean = weight @ points
     rest = mean - axes.T @ (axes @ mean)
-    noise = weight @ weight * (len(mean) - len(axes))
-    return np.asarray(mean - rest * min(1, noise / (rest @ rest + 1e-300)))
+    noise = float(weight @ weight) * (len(mean) - len(axes))
+    return np.asarray(mean - rest * min(1, noise / (float(rest @ rest) + 1e-300)))
 
 
 def _fit_normal(y: Floats, weight: Floats, axes: Floats) -> Normal:

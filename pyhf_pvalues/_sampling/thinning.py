@@ -14,8 +14,8 @@ from pyhf_pvalues._sampling.latent import Latent
 from pyhf_pvalues._sampling.mixture import Mixture
 from pyhf_pvalues._sampling.toys import GROUP
 
-_ELEMENTS = 2**16  # of the candidates that are held at once: they should stay in the cache
-_SHARP, _WIDE, _BLIND = 0.6, 0.25, 0.15
+_ELEMENTS = 2**18  # of the candidates drawn at once: with fewer, threads queue for the GIL
+_SHARP, _WIDE, _BLIND = 0.5, 0.35, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Thinning:
 
 
 def _wide_log_chance(margin: Floats, boundary: Boundary) -> Floats:
-    return log_chance(margin * boundary.scatter / np.hypot(1.5 * boundary.scatter, 0.15))
+    return log_chance(margin * boundary.scatter / np.hypot(2 * boundary.scatter, 0.15))
 
 
 def _normalised(logs: Floats) -> Floats:

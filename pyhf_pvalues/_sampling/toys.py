@@ -58,7 +58,7 @@ class Tail:
             return 0.0
         return max(
             (self.relative_error / rtol) ** 2,
-            self.largest_share / min(0.4 * rtol, 0.04),
+            self.largest_share / min(0.5 * rtol, 0.04),
             _FEWEST_HITS / max(self.n_hits, 1),
         )
 

@@ -17,6 +17,7 @@ from pyhf_pvalues._sampling.toys import GROUP, Batch, Toys, estimate_tail
 
 _MOST_ROUNDS = 6
 _LARGEST_ROUND = 4096
+_TAME = 5.0  # a relative variance per toy that shows no sign of heavy weights
 _WORTH_A_ROUND = 10  # while the toys still needed are this many times those of the pilot
 
 
@@ -38,7 +39,7 @@ def tune_geometric(
     if not goal.has_pilot or aim != goal.threshold:
         return
 
-    pool = geometry.pool
+    pool, scatter = geometry.pool, np.inf
     density: Density = replace(pool, shares=0.6 * pool.shares + 0.4 * geometry.scouts)
     rounds: list[Pilot] = []
     size = max(160, 5 * min(latent.size, 64), min(0.02 / goal.rtol**2, 512))
@@ -64,8 +65,11 @@ def tune_geometric(
             density = adapt(latent, geometry, pool, boundary, rng, experiment.seconds, breadth)
             pool = density.pool
         yield density
-        still_needed = n * (tail.relative_error / goal.rtol) ** 2
-        if len(rounds) > 1 and boundary and still_needed < _WORTH_A_ROUND * len(pilot.data):
+        variance, previous = n * tail.relative_error**2, scatter
+        scatter = boundary.scatter if boundary else np.inf
+        is_worth_it = variance / goal.rtol**2 > _WORTH_A_ROUND * len(pilot.data)
+        has_settled = len(rounds) > 2 and variance < _TAME and scatter > 0.85 * previous
+        if len(rounds) > 1 and boundary and (has_settled or not is_worth_it):
             return
         size *= 1 if len(rounds) == 1 else 2
 

@@ -45,6 +45,19 @@ def read_workspace(path: Path) -> Any:
     return workspace
 
 
+def read_model(path: Path, observed: tuple[str, ...]) -> pv.Model:
+    pairs = (each.split("=") for each in observed)
+    counts = {channel: list(map(float, values.split(","))) for channel, values in pairs}
+    return pv.from_pyhf(read_workspace(path)).observe(counts)
+
+
+def model_options(command: Any) -> Any:
+    """The arguments of `read_model`."""
+    file = click.Path(exists=True, dir_okay=False, path_type=Path)
+    command = click.option("--observed", multiple=True, metavar="CHANNEL=N,N,...")(command)
+    return click.argument("path", type=file, default=EXAMPLES / "demo_workspace.json")(command)
+
+
 def time_package(model: pv.Model, n_toys: int) -> Timing:
     """What `n_toys` more plain toys add to an exclusion test, their sampling included."""
     _exclusion(model, 256)  # compiles the fit, or loads it from the cache

@@ -1,7 +1,10 @@
 """The package's exceptions and warnings."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class PValueError(Exception):
@@ -29,6 +32,15 @@ class MissingExtraError(PValueError, ImportError):
 
 class PValueWarning(UserWarning):
     """The base of every warning that this package gives."""
+
+
+def warn(message: str) -> None:
+    """At the first line that is not the package's own."""
+    package, level = str(Path(__file__).parent), 1
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PValueWarning, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

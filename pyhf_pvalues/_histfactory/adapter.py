@@ -3,14 +3,13 @@
 import hashlib
 import json
 import uuid
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyhf_pvalues._errors import PValueWarning
+from pyhf_pvalues._errors import warn
 from pyhf_pvalues._histfactory.files import blaming
 from pyhf_pvalues._histfactory.internals import settings_of
 from pyhf_pvalues._histfactory.tables import tabulate
@@ -45,7 +44,7 @@ def from_pyhf(
         if poi is not None and model.poi is not None:
             model._space.index(model.poi)
     for note in model._theory.notes:
-        warnings.warn(note, PValueWarning, stacklevel=2)
+        warn(note)
     return model
 
 

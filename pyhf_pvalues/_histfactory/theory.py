@@ -37,6 +37,7 @@ class PyhfTheory(Theory):
     names: tuple[str, ...]
     terms: Sequence[Constraint]
 
+    is_workspace = True
     notes = (
         "The model has modifiers that the compiled fit does not know, so it runs through pyhf's "
         "own prediction, which is far slower.",

@@ -1,8 +1,6 @@
 """The best fit of a model to its data."""
 
-import warnings
-
-from pyhf_pvalues._errors import PValueWarning
+from pyhf_pvalues._errors import warn
 from pyhf_pvalues._fitting.lockstep import Minimizer
 from pyhf_pvalues._inference.hypothesis import Hypothesis
 from pyhf_pvalues._model.model import Model
@@ -18,8 +16,7 @@ def fit(model: Model, *, minimizer: Minimizer | None = None) -> Fit:
     """
     optimum = Hypothesis.of(model, Settings(minimizer=minimizer).minimizer).optimum
     if not optimum.converged:
-        message = "The fit did not converge. Try other start values or bounds."
-        warnings.warn(message, PValueWarning, stacklevel=2)
+        warn("The fit did not converge. Try other start values or bounds.")
     return Fit(
         model=model.name,
         parameters=model._space.named(optimum.point),

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 import pyhf
 
-from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._errors import InputError, warn
 from pyhf_pvalues._histfactory.arguments import model_from_arguments
 from pyhf_pvalues._inference.band import Outcomes
 from pyhf_pvalues._inference.cls import (
@@ -16,7 +16,7 @@ from pyhf_pvalues._inference.cls import (
     fit_background,
     log_cls,
 )
-from pyhf_pvalues._inference.driver import run_test, warn
+from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.fingerprint import fingerprint
 from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
 from pyhf_pvalues._inference.verdict import ResultT

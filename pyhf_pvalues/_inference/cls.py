@@ -14,9 +14,10 @@ from pyhf_pvalues._fitting.search import search
 from pyhf_pvalues._formulae import BAND_SIGMAS, Asimov
 from pyhf_pvalues._inference.band import Outcomes, outruns
 from pyhf_pvalues._inference.comparison import ModelComparison
-from pyhf_pvalues._inference.driver import ToyTest, run_test
+from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.experiment import ToyExperiment
 from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
+from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._inference.verdict import flaws_of, with_verdict
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.numbers import finite_number

@@ -1,79 +1,26 @@
-"""What all toy tests share: workers, progress, the run file, interruptions and warnings."""
+"""Takes a toy test through its run: workers, progress, the run file, interruptions and warnings."""
 
-import inspect
 import secrets
-import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, Generic
+from typing import Generic
 
 import numpy as np
 
-from pyhf_pvalues._errors import PValueWarning
+from pyhf_pvalues._errors import warn
 from pyhf_pvalues._fitting.fitter import CompiledTheory
-from pyhf_pvalues._inference.fingerprint import fingerprint
 from pyhf_pvalues._inference.run_file import RunFile, Saved
+from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._inference.verdict import ResultT
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._running.progress import Report, open_progress
 from pyhf_pvalues._running.run import INTERRUPTED, Run, Stopped
-from pyhf_pvalues._running.settings import Settings
 from pyhf_pvalues._running.signals import signals_deferred
 from pyhf_pvalues._running.stream import Check
 from pyhf_pvalues._running.workers import Workers, open_workers
 
 _UNFINISHED = "The run had not ended when this was saved. Repeat the call to resume it."
 _BEHIND = "The run file holds a result from more toys than this one, and keeps it. See load()."
-
-
-class ToyTest(ABC, Generic[ResultT]):
-    """A test fits the observed data when it is made, and then asks a run for toys."""
-
-    def __init__(self, name: str, models: list[Model], settings: Settings, *arguments: Any) -> None:
-        """`arguments` are whatever else tells this test from another of its name."""
-        self.name, self.models, self.settings = name, models, settings
-        point = sorted((key, _floats(value)) for key, value in (settings.generate_at or {}).items())
-        options = [settings.method, point, settings.minimizer is None]
-        self.fingerprint = fingerprint(models, [name, arguments, options])
-
-    @abstractmethod
-    def advance(self, run: Run) -> None:
-        """Make toys until the goal is reached. The run may raise Stopped at any time."""
-
-    @abstractmethod
-    def conclude(self, run: Run, stop: str | None) -> ResultT:
-        """The result of the toys so far, however few. `stop` says why they are not more."""
-
-    def common_fields(self, run: Run, doubts: list[str], notes: list[str]) -> dict[str, Any]:
-        """Those of every ToyResult, before the verdict."""
-        notes = notes + [note for model in self.models for note in model._theory.notes]
-        bias = sum(stream.record.fit_bias for stream in run.streams.values())
-        if bias > 0.01:
-            missed = (
-                "The fits of some toys miss their best minima, even from more starts. That could "
-                f"change p by about {100 * bias:.2g}%. Look for huge or one-sided systematics."
-            )
-            is_serious = bias > 2 * run.settings.rtol
-            doubts, notes = doubts + [missed] * is_serious, notes + [missed] * (not is_serious)
-        return {
-            "test": self.name,
-            "model": " against ".join(dict.fromkeys(model.name for model in self.models)),
-            "method": run.settings.method,
-            "rtol": float(run.settings.rtol),
-            "seed": run.seed,
-            "n_toys": run.n_toys,
-            "n_failed": run.n_failed,
-            "n_calls": run.n_calls,
-            "precise": False,
-            "warnings": (),
-            "_fingerprint": self.fingerprint,
-            "_seeds": (run.seed,),
-            "_doubts": tuple(dict.fromkeys(doubts)),
-            "_notes": tuple(dict.fromkeys(notes)),
-        }
 
 
 def run_test(test: ToyTest[ResultT]) -> ResultT:
@@ -164,15 +111,6 @@ class _Driver(Generic[ResultT]):
         return result
 
 
-def warn(message: str) -> None:
-    """At the first line that is not the package's own."""
-    package, level = str(Path(__file__).parents[1]), 1
-    frame = inspect.currentframe()
-    while frame and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, PValueWarning, stacklevel=level)
-
-
 def _check_of(models: list[Model]) -> Check:
     """Fits take an exception to mean "undefined here". It does not where the theory once worked."""
     starts = [(model._theory, model._space.start[None]) for model in models]
@@ -183,10 +121,3 @@ def _check_of(models: list[Model]) -> Check:
             theory.predict(point, strict=True)
 
     return check
-
-
-def _floats(value: Any) -> Any:
-    """Values as arrays, which the fingerprint rounds."""
-    if isinstance(value, Mapping):
-        return sorted((key, _floats(each)) for key, each in value.items())
-    return np.asarray(value, dtype=float)

@@ -10,7 +10,7 @@ import numpy as np
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary
-from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
+from pyhf_pvalues._fitting.fitter import Fitter, Starts
 from pyhf_pvalues._fitting.lockstep import Minimizer
 from pyhf_pvalues._fitting.scales import calibrated
 from pyhf_pvalues._fitting.search import Optimum, centred, far_starts, prepare, search
@@ -84,8 +84,7 @@ class Hypothesis:
 
     def _centred(self) -> Self:
         """A theory's RFit ranges may be any bounded parameters; a workspace's are marked."""
-        is_workspace = isinstance(self.model._theory, CompiledTheory)
-        ranges = self.model._space.rfit | (not is_workspace)
+        ranges = self.model._space.rfit | (not self.model._theory.is_workspace)
         return replace(
             self, optimum=centred(self.fitter, self.model._measured, self.optimum, ranges)
         )

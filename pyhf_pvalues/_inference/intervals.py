@@ -12,9 +12,10 @@ from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.dictionary import spread
 from pyhf_pvalues._formulae import log_chi2_tail
 from pyhf_pvalues._inference.comparison import ModelComparison
-from pyhf_pvalues._inference.driver import ToyTest, run_test
+from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
 from pyhf_pvalues._inference.scanning import Crossing, Edge, Scan, in_sigmas, smooth_crossing
+from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._inference.verdict import missed_goal, with_scan_verdict
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._report.results import Interval

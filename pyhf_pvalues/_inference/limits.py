@@ -11,9 +11,10 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._inference.band import Outcomes
 from pyhf_pvalues._inference.cls import SignalTest, fit_background, log_cls
-from pyhf_pvalues._inference.driver import ToyTest, run_test
+from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.hypothesis import require_poi
 from pyhf_pvalues._inference.scanning import Crossing, Edge, Scan, in_sigmas, smooth_crossing
+from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._inference.verdict import missed_goal, with_scan_verdict
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._report.results import Limit

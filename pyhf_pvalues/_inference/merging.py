@@ -4,9 +4,8 @@ import os
 from collections import Counter
 from dataclasses import replace
 
-from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._errors import InputError, warn
 from pyhf_pvalues._inference import cls, p_values
-from pyhf_pvalues._inference.driver import warn
 from pyhf_pvalues._inference.fingerprint import same_test
 from pyhf_pvalues._inference.run_file import load
 from pyhf_pvalues._report.results import Exclusion, PValue, ToyResult

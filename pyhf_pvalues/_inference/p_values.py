@@ -8,9 +8,10 @@ import numpy as np
 
 from pyhf_pvalues._formulae import log_chi2_tail
 from pyhf_pvalues._inference.comparison import Comparison, ModelComparison
-from pyhf_pvalues._inference.driver import ToyTest, run_test
+from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.hypothesis import require_model, require_poi
 from pyhf_pvalues._inference.joint import is_nested
+from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._inference.verdict import flaws_of, with_verdict
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.numbers import finite_number
@@ -65,7 +66,8 @@ def discovery(model: Model, **options: Unpack[Options]) -> PValue:
     alternative = model.bound({poi: (0, upper)})
     comparison = ModelComparison(alternative.fix({poi: 0}), alternative, settings.minimizer)
     test = _PValueTest("discovery", comparison, settings)
-    test.dof, test.wilks_share = None if comparison.hidden else 1, 0.5
+    has_formula = model._theory.is_workspace or not comparison.hidden  # pyhf always quotes one
+    test.dof, test.wilks_share = 1 if has_formula else None, 0.5
     best = comparison.alternative.optimum.point[model._space.index(poi)]
     if best > 0.8 * upper:
         test.notes.append(
@@ -126,11 +128,10 @@ class _PValueTest(ToyTest[PValue]):
         sample_tails(run, [run.open("null", self._experiment, goal)])
 
     def conclude(self, run: Run, stop: str | None) -> PValue:
-        log_asymptotic = None
+        p_asymptotic = sigmas_asymptotic = None
         if self.dof:
-            log_asymptotic = float(
-                log_chi2_tail(self._threshold, self.dof) + np.log(self.wilks_share)
-            )
+            log_p = float(log_chi2_tail(self._threshold, self.dof) + np.log(self.wilks_share))
+            p_asymptotic, sigmas_asymptotic = math.exp(log_p), significance(log_p)
         reasons = [why for each in self._hypotheses if run.n_failed for why in each.hindrances]
         draft = PValue(
             **self.common_fields(run, self._doubts, self.notes + reasons),
@@ -139,10 +140,8 @@ class _PValueTest(ToyTest[PValue]):
             log_p=0.0,
             relative_error=float(lowest_hit(self._threshold) > self._experiment.floor),
             is_upper_bound=False,
-            p_asymptotic=None if log_asymptotic is None else math.exp(log_asymptotic),
-            significance_asymptotic=None
-            if log_asymptotic is None
-            else significance(log_asymptotic),
+            p_asymptotic=p_asymptotic,
+            significance_asymptotic=sigmas_asymptotic,
             dof=self.dof,
             generated_at=self._generated_at,
             toys=Toys(),

@@ -18,6 +18,8 @@ class Theory(ABC):
     notes: tuple[str, ...] = ()
     """What users should know about results that rest on this theory."""
 
+    is_workspace = False
+
     noise = 0.0
     """By how many sigmas the predictions scatter about a smooth function, as from rounding."""
 

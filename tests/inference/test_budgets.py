@@ -118,3 +118,24 @@ def test_memory_grows_by_the_statistics_and_weights(saves, tmp_path):
     unbroken("plain")
     two_floats_and_two_flags = 18
     assert peak(600_000) - peak(200_000) < 400_000 * two_floats_and_two_flags
+
+
+def test_a_run_stopped_in_its_pilot_gives_the_pilots_estimate():
+    def run(last_call=None):
+        def theory(a):
+            calls.append(a)
+            if len(calls) == last_call:
+                raise KeyboardInterrupt
+            return [a]
+
+        calls = []
+        model = pv.Model(theory, {"a": 0}, [pv.Gaussian("x", 4, 1)], vectorized=False)
+        return pv.compare(model.fix(a=0), model, rtol=0.05, seed=1, workers=1), len(calls)
+
+    whole, n_calls = run()
+    after_pilot = whole.n_calls * len(whole.toys) / whole.n_toys
+    with pytest.warns(pv.PValueWarning) as caught:
+        result, _ = run(last_call=int(n_calls - 1.15 * after_pilot))
+    assert "interrupted" in str(caught[0].message)
+    assert result.n_toys < whole.n_toys - len(whole.toys)
+    assert abs(result.p - 6.334e-5) < 3 * result.p_error < 2 * result.p

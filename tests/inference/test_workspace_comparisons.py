@@ -158,3 +158,18 @@ def test_bins_without_an_uncertainty_have_no_constraint_term(kind):
     assert result.dof == 2
     result = compare(model, workspace([5, 0, 0], [2, 3, 0], [9, 0, 0]).fix(mu=1))
     assert_p(result, stats.poisson.sf(8, 2))
+
+
+def test_discovery_quotes_pyhfs_formula_even_where_compare_has_none():
+    def factors(*names):
+        return [{"name": name, "type": "normfactor", "data": None} for name in names]
+
+    samples = [
+        {"name": "first", "data": [5, 0], "modifiers": factors("mu")},
+        {"name": "second", "data": [0, 5], "modifiers": factors("mu", "ratio")},
+        {"name": "background", "data": [20, 20], "modifiers": []},
+    ]
+    model = pv.from_pyhf({"channels": [{"name": "SR", "samples": samples}]}, [33, 28])
+    result = pv.discovery(model, rtol=0.1, seed=1)
+    assert result.significance_asymptotic == pytest.approx(result.statistic**0.5)
+    assert pv.compare(model.fix(mu=0), model, rtol=0.1, seed=1).p_asymptotic is None

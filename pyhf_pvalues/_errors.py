@@ -15,6 +15,10 @@ class InputError(PValueError, ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
 
 
+class ImpossibleDataError(InputError):
+    """No point of a hypothesis could have given the data."""
+
+
 class MissingExtraError(PValueError, ImportError):
     """A feature needs an optional dependency that is not installed."""
 

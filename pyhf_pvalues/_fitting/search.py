@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers, Mask
-from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._errors import ImpossibleDataError, InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary, spread
 from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
 from pyhf_pvalues._fitting.lockstep import Landscape, Minima, Minimizer, descend_in_lockstep
@@ -56,6 +56,8 @@ def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
         entries = dictionary.nearest(landscape.inputs, measured[None], _DICTIONARY_STARTS)
         points += [point for _, (point,) in entries]
     found = _descend_from(fitter, measured, np.array(points))
+    if not np.isfinite(found.deviance[0]):
+        found = _descend_from(fitter, measured, _escapes(landscape, found.points[0]), found)
     about = np.tile(found.points[0], (_affordable(fitter), 1))
     scatter = scattered(fitter, about, np.random.default_rng(0))
     beside = off_stationary(landscape, found.points[0], found.predicted[0])
@@ -127,6 +129,13 @@ def centred(fitter: Fitter, measured: Floats, optimum: Optimum, ranges: Mask) ->
     return optimum._replace(point=points[0], predicted=found.predicted[0], starts=starts)
 
 
+def _escapes(landscape: Landscape, point: Floats) -> Floats:
+    """Starts at all distances from a point with no finite D, where the scales mean little."""
+    steps = np.random.default_rng(0).normal(size=(32, len(point))) * np.maximum(np.abs(point), 1)
+    far = point + steps * np.geomspace(0.01, 10, len(steps))[:, None]
+    return np.asarray(far.clip(landscape.lower, landscape.upper))
+
+
 def _affordable(fitter: Fitter) -> int:
     """The number of random starts for one data set."""
     theory = fitter.landscape.theory
@@ -187,7 +196,7 @@ def _require_sound(landscape: Landscape, measured: Floats, best: Minima, start: 
     start = np.clip(start, landscape.lower, landscape.upper)
     predicted = landscape.theory.predict(start[None], strict=True)[0]
     for column in np.flatnonzero(landscape.inputs.is_count & (measured > 0) & (predicted <= 0)):
-        raise InputError(
+        raise ImpossibleDataError(
             f"{measured[column]:g} events are observed in {landscape.inputs.label(int(column))}, "
             f"where the hypothesis expects {predicted[column]:g}: no fit can explain them. "
             "Give that bin a positive background, or leave it out."

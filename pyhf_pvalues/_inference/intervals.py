@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._errors import ImpossibleDataError, InputError
 from pyhf_pvalues._fitting.dictionary import spread
 from pyhf_pvalues._formulae import log_chi2_tail
 from pyhf_pvalues._inference.comparison import ModelComparison
@@ -23,8 +23,9 @@ from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.settings import Options, Settings, require_between
 from pyhf_pvalues._running.stream import Stream
 from pyhf_pvalues._sampling.experiment import Goal
-from pyhf_pvalues._sampling.resampling import log_tail_replicas
+from pyhf_pvalues._sampling.resampling import REPLICAS, log_tail_replicas
 
+_IMPOSSIBLE = 200.0  # stands for an infinite statistic, so that curves can be interpolated
 _STARTS = 16  # of the search for separate solutions
 _FIRST_STEPS = (1.0, 1.5, 0.66, 0.33)  # in units of the asymptotic interval
 
@@ -62,6 +63,8 @@ class _Point(NamedTuple):
     streams: Sequence[Stream]
 
     def log_p(self) -> Floats:
+        if not self.streams:
+            return np.full((REPLICAS + 1, 1), -_IMPOSSIBLE / 2)
         (stream,) = self.streams
         return log_tail_replicas(stream.toys, stream.goal.threshold, stream.tail())[:, None]
 
@@ -79,11 +82,7 @@ class _IntervalTest(ToyTest[Interval]):
         solutions, rises = _solutions(best, index, 1 - confidence)
         self._solutions = solutions[:, index].tolist()
         self._confidence, self._best = confidence, self._solutions[0]
-        self._comparison = cache(
-            lambda value: ModelComparison(
-                model.fix({self._poi: value}), model, settings.minimizer, *solutions
-            )
-        )
+        self._comparison = cache(partial(self._compare, solutions))
         accepted = solutions[rises < in_sigmas(math.log(1 - confidence)), index]
         step = float(best.fitter.landscape.scale[index])
         self._asymptotic = [
@@ -110,7 +109,8 @@ class _IntervalTest(ToyTest[Interval]):
 
     def conclude(self, run: Run, stop: str | None) -> Interval:
         lower, upper = crossings = [self._scan.crossing(edge) for edge in self._edges]
-        doubts = [each for value in self._scan.points for each in self._comparison(value).doubts]
+        comparisons = filter(None, map(self._comparison, self._scan.points))
+        doubts = [doubt for each in comparisons for doubt in each.doubts]
         notes = [
             f"The interval reaches the end of the range of {self._poi!r}, at {each.value:g}. "
             "Unless that is a physical bound, widen it with bound() or --bound."
@@ -139,11 +139,22 @@ class _IntervalTest(ToyTest[Interval]):
         found = [abs(each.value - self._best) for each in crossings if math.isfinite(each.value)]
         return max(sum(found), 0.1 * (self._edges[1].guess - self._edges[0].guess))
 
+    def _compare(self, solutions: Floats, value: float) -> ModelComparison | None:
+        """None for a value that cannot give the data, as no signal where there is no background."""
+        (model,) = self.models
+        try:
+            null = model.fix({self._poi: value})
+            return ModelComparison(null, model, self.settings.minimizer, *solutions)
+        except ImpossibleDataError:
+            return None
+
     def _statistic(self, value: float) -> float:
-        return max(self._comparison(value).difference, 0.0)
+        comparison = self._comparison(value)
+        return max(comparison.difference, 0.0) if comparison else _IMPOSSIBLE
 
     def _open(self, run: Run, value: float) -> _Point:
-        comparison = self._comparison(value)
+        if (comparison := self._comparison(value)) is None:
+            return _Point([])
         experiment = comparison.experiment(comparison.null.point_with(run.settings.generate_at))
         goal = Goal(self._statistic(value), run.settings.rtol, has_pilot=False)
         return _Point([run.open(f"null@{value!r}", experiment, goal)])

@@ -120,6 +120,8 @@ class Scan:
     ) -> None:
         """`goals` gives each edge the error wanted, and the most toys that a point may take."""
         fewest = float(np.clip(0.25 / run.settings.rtol**2, 512, 8192))
+        if run.settings.method == "plain":  # the end of a band takes a tail far below the level
+            fewest = max(fewest, 100 / special.ndtr(-self._level))
         sizes = {value: fewest for value in first_values if value != self.origin}
         while sizes:
             self._grow(run, sizes)
@@ -154,9 +156,8 @@ class Scan:
             return {}
         # The points that decide the crossing in more than a few replicas.
         votes = np.bincount(np.append(inner, inner + 1), minlength=len(profile.values) + 1)
-        doubtful = [
-            value for value, n in zip(profile.values[1:], votes[1:-1], strict=True) if n > 1
-        ]
+        deciding = (value for value, n in zip(profile.values, votes[:-1], strict=True) if n > 1)
+        doubtful = [value for value in deciding if self._size(value)]
         smallest = min(map(self._size, doubtful), default=most)
         return dict.fromkeys(doubtful, 2 * smallest) if smallest < most else {}
 
@@ -198,8 +199,9 @@ class Scan:
         values = [self.origin, *values]
         return _Profile(values, np.abs(np.subtract(values, self.origin)), margins)
 
-    def _size(self, value: float) -> int:
-        return 0 if value == self.origin else min(len(s.toys) for s in self._points[value].streams)
+    def _size(self, value: float) -> float:
+        streams = () if value == self.origin else self._points[value].streams
+        return min((len(stream.toys) for stream in streams), default=0)
 
     def _reach(self, edge: Edge) -> float:
         return abs(edge.guess - self.origin) or 1.0

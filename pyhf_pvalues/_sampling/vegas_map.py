@@ -13,7 +13,7 @@ from pyhf_pvalues._sampling.latent import Latent
 from pyhf_pvalues._sampling.toys import lowest_hit
 
 _MOST_AXES = 12  # a map along an axis that does not matter only adds noise
-_DEFENSIVE = 0.1  # the share of toys that bypass the map
+_DEFENSIVE = 0.4  # the share of toys that come from the earlier maps
 _MOST_ROUNDS = 30
 _ROUNDS_AT_THRESHOLD = 3
 
@@ -23,11 +23,12 @@ class VegasMap:
     axes: Floats
     widths: Floats
     """The map acts on Φ(y / width) along each axis. Φ(y) itself has no digits left at 8σ."""
-    grid: Floats
+    grids: Floats
+    """Of every round so far, the first one flat. A map never regains what it has once cut off."""
 
     @property
     def log_heaviest(self) -> float:
-        return float(np.log(self.widths).sum() - np.log(_DEFENSIVE))
+        return float(np.log(self.widths).sum() - np.log(self._shares[0]))
 
     def draw(self, latent: Latent, rng: np.random.Generator, n: int) -> tuple[Floats, Floats]:
         return self.draw_with_cube(latent, rng, n)[:2]
@@ -35,21 +36,35 @@ class VegasMap:
     def draw_with_cube(
         self, latent: Latent, rng: np.random.Generator, n: int
     ) -> tuple[Floats, Floats, Floats]:
-        """Also returns the toys' places before the map, which it is trained in."""
-        adaptive, cube, jacobian = self.adaptive(), rng.random((n, len(self.axes))), np.empty(n)
-        mapped = np.where(rng.random((n, 1)) < _DEFENSIVE, cube, adaptive(cube))
-        mapped = mapped.clip(1e-16, 1 - 1e-16)
-        adaptive.invmap(mapped, cube, jacobian)
+        """Also returns the toys' places before the last map, which it is trained in."""
+        maps, cube = list(map(_adaptive, self.grids)), rng.random((n, len(self.axes)))
+        which = rng.choice(len(maps), n, p=self._shares)
+        mapped = np.array([each(cube) for each in maps])[which, np.arange(n)].clip(1e-16, 1 - 1e-16)
+        jacobians = np.empty((len(maps), n))
+        for each, jacobian in zip(maps, jacobians, strict=True):
+            each.invmap(mapped, cube, jacobian)
         normals, y = special.ndtri(mapped), rng.standard_normal((n, latent.size))
         y += (normals * self.widths - y @ self.axes.T) @ self.axes
         log_weight = normals**2 @ (1 - self.widths**2) / 2 + np.log(self.widths).sum()
-        log_weight -= np.log(_DEFENSIVE + (1 - _DEFENSIVE) / jacobian)
-        return latent.standardise(y), log_weight, cube
+        return latent.standardise(y), log_weight - np.log(self._shares @ (1 / jacobians)), cube
 
-    def adaptive(self) -> Any:
-        import vegas
+    def refined(self, cube: Floats, log_value: Floats) -> "VegasMap":
+        adaptive = _adaptive(self.grids[-1])
+        adaptive.add_training_data(cube, np.exp(log_value - log_value.max()))
+        adaptive.adapt(alpha=1.5)
+        return replace(self, grids=np.array([*self.grids, adaptive.extract_grid()]))
 
-        return vegas.AdaptiveMap(self.grid.tolist())
+    @property
+    def _shares(self) -> Floats:
+        n_earlier = len(self.grids) - 1
+        earlier = np.full(n_earlier, _DEFENSIVE / max(n_earlier, 1))
+        return np.append(earlier, 1 - earlier.sum())
+
+
+def _adaptive(grid: Floats) -> Any:
+    import vegas
+
+    return vegas.AdaptiveMap(grid.tolist())
 
 
 def tune_vegas(
@@ -69,17 +84,16 @@ def tune_vegas(
     axes = np.linalg.qr((np.vstack([plane, axes])[: len(axes)] if is_aligned else axes).T).Q.T
     widths = np.ones(len(axes))
     widths[: len(plane)] = max(np.sqrt(max(goal.threshold, 0)) / 6, 1)
-    density = VegasMap(axes, widths, np.tile(np.linspace(0, 1, 2 + n // 100), (len(axes), 1)))
+    density = VegasMap(axes, widths, np.tile(np.linspace(0, 1, 2 + n // 100), (1, len(axes), 1)))
     rounds_at_threshold = 0
     for _ in range(min(_MOST_ROUNDS, probe.budget // n)):
-        data, log_weight, cube = density.draw_with_cube(latent, rng, n)
+        data, log_weight, cube = replace(density, grids=density.grids[-1:]).draw_with_cube(
+            latent, rng, n
+        )
         statistic = probe.evaluate(data).statistic
         level = min(goal.threshold, np.quantile(statistic, 0.85, method="lower"))
-        log_value = np.where(statistic >= lowest_hit(level), log_weight, -np.inf)
-        adaptive = density.adaptive()
-        adaptive.add_training_data(cube, np.exp(log_value - log_value.max()))
-        adaptive.adapt(alpha=1.5)
-        density = replace(density, grid=np.array(adaptive.extract_grid()))
+        # Near misses count a little, or the map would close in on the edge of the tail.
+        density = density.refined(cube, log_weight + np.clip(statistic - level, -1e3, 0))
         yield density
         rounds_at_threshold += level == goal.threshold
         if rounds_at_threshold == _ROUNDS_AT_THRESHOLD:

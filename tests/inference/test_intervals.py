@@ -61,3 +61,17 @@ def test_an_interval_that_meets_its_range_says_so():
 def test_a_percentage_is_refused():
     with pytest.raises(ValueError, match="between 0 and 1"):
         pv.interval(gaussian(0), 95)
+
+
+def test_a_value_that_cannot_give_the_data_is_rejected():
+    """Two events and no background: table IV of arXiv:physics/9711021."""
+    result = pv.interval(Counting([1], [0], None, [2]).model(), 0.9, **RUN)
+    assert_ends(result, 0.53, 5.91, rounding=0.005)
+
+
+def test_a_negative_signal_is_fitted_even_where_its_start_has_a_negative_rate():
+    model = Counting([6], [9], [3], [4]).model().bound(mu=(-5, 10))
+    assert pv.fit(model.fix(mu=-2)).converged
+    result = pv.interval(model, rtol=0.03, **RUN)
+    assert result.lower_asymptotic < -1.4
+    assert_ends(result, result.lower_asymptotic, result.upper_asymptotic, rounding=0.05)

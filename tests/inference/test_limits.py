@@ -77,3 +77,10 @@ def test_a_limit_beyond_the_range_says_so():
 def test_a_confidence_is_not_taken_for_a_level():
     with pytest.raises(ValueError, match=r"level=0\.05"):
         pv.upper_limit(gaussian(0), 0.95)
+
+
+def test_plain_toys_give_the_whole_band():
+    result = pv.upper_limit(gaussian(0.5), method="plain", rtol=0.05, **RUN)
+    deviations = np.abs(result.expected - gaussian_limit(np.arange(-2, 3)))
+    assert np.all(deviations < 3.5 * np.array(result.expected_error))
+    assert max(result.expected_error) < 0.5

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import pyhf_pvalues as pv
-from tests.inference.known import RUN, against
+from tests.inference.known import RUN, against, assert_p
+from validation.problems import BY_NAME
 
 FEW = settings(max_examples=6)
 ERRORS = 4  # rather than 3, since these tests make over a hundred comparisons
@@ -146,3 +147,9 @@ def test_large_yields_give_the_asymptotic_value_of_pyhf(n_bins, uncertainty, exc
     result = pv.discovery(pv.from_pyhf(model, data), **RUN)
     assert result.p_asymptotic == pytest.approx(asymptotic, rel=0.01, abs=0)
     assert_near(result, asymptotic)
+
+
+@pytest.mark.parametrize("name", ["one-bin", "two-bins", "bounded-4sigma"])
+def test_vegas_keeps_the_edge_of_a_far_tail(name):
+    problem = BY_NAME[name]
+    assert_p(problem.run(method="vegas", rtol=0.03, seed=1, workers=1), problem.p, slack=0)

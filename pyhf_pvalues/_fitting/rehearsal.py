@@ -61,8 +61,8 @@ def rehearse(
     chart, finer = (_chart(landscape, centre, density) for density in _CHART_DENSITIES)
     while (mended := trial(8 * len(far), finer).mended(starts, chart)) is not starts:
         starts = mended
-    is_sure = len(starts.points) < _MOST_STARTS
-    is_sure = is_sure or trial(8 * len(far), finer).misses(starts).mean() < _TOLERABLE
+    has_room = len(starts.points) < _MOST_STARTS
+    is_sure = has_room or trial(8 * len(far), finer).misses(starts).mean() < _TOLERABLE
     return Rehearsal(starts, floors.points, bool(is_sure))
 
 

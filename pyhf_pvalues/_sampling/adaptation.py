@@ -102,7 +102,7 @@ def _fit_normal(y: Floats, weight: Floats, axes: Floats) -> Normal:
 def _fit_shell(y: Floats, weight: Floats, plane: Floats) -> Normal:
     """With one width throughout the plane."""
     mean = _mean(y, weight, plane[:0])
-    variance = weight @ (((y - mean) @ plane.T) ** 2).mean(axis=1)
+    variance = float(weight @ (((y - mean) @ plane.T) ** 2).mean(axis=1))
     return Normal(mean, plane, np.full(len(plane), np.sqrt(max(variance, 1))))
 
 

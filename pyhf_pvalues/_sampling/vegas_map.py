@@ -39,8 +39,10 @@ class VegasMap:
         """Also returns the toys' places before the last map, which it is trained in."""
         maps, cube = list(map(_adaptive, self.grids)), rng.random((n, len(self.axes)))
         which = rng.choice(len(maps), n, p=self._shares)
-        mapped = np.array([each(cube) for each in maps])[which, np.arange(n)].clip(1e-16, 1 - 1e-16)
-        jacobians = np.empty((len(maps), n))
+        images, jacobians = np.empty((len(maps), *cube.shape)), np.empty((len(maps), n))
+        for each, image, jacobian in zip(maps, images, jacobians, strict=True):
+            each.map(cube, image, jacobian)
+        mapped = images[which, np.arange(n)].clip(1e-16, 1 - 1e-16)
         for each, jacobian in zip(maps, jacobians, strict=True):
             each.invmap(mapped, cube, jacobian)
         normals, y = special.ndtri(mapped), rng.standard_normal((n, latent.size))

@@ -1,4 +1,4 @@
-"""A digest that tells one test from another, across sessions and machines."""
+"""A digest that tells one test from another, in any process and on any machine."""
 
 import hashlib
 import json

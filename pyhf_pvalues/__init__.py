@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pyhf_pvalues._errors import PValueError, PValueWarning
-    from pyhf_pvalues._histfactory.adapter import from_pyhf
+    from pyhf_pvalues._formats.adapter import from_pyhf
     from pyhf_pvalues._inference.best_fit import fit
     from pyhf_pvalues._inference.cls import exclusion
     from pyhf_pvalues._inference.intervals import interval
@@ -54,7 +54,7 @@ __all__ = [
 # Names are imported on first use: pyhf, SciPy and numba take seconds, and `--help` needs none.
 _HOMES = {
     "_errors": ("PValueError", "PValueWarning"),
-    "_histfactory.adapter": ("from_pyhf",),
+    "_formats.adapter": ("from_pyhf",),
     "_inference.best_fit": ("fit",),
     "_inference.cls": ("exclusion",),
     "_inference.intervals": ("interval",),

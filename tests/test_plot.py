@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import pyhf_pvalues as pv
 from pyhf_pvalues import plot
-from pyhf_pvalues._sampling.toys import Toys
+from pyhf_pvalues._sampling.estimator import Toys
 
 RUN = {"seed": 1, "workers": 1}
 

@@ -12,9 +12,9 @@ import click
 import numpy as np
 
 import pyhf_pvalues as pv
-from pyhf_pvalues._fitting.search import scattered
-from pyhf_pvalues._inference.comparison import ModelComparison
+from pyhf_pvalues._fitting.global_fit import scattered
 from pyhf_pvalues._inference.run_file import RunFile
+from pyhf_pvalues._statistic.likelihood_ratio import ModelRatio
 from validation.benchmark import model_options, read_model
 from validation.checks import conclude, quick_option, show, silence_warnings
 
@@ -33,11 +33,11 @@ def main(path: Path, observed: tuple[str, ...], toys: int, quick: bool) -> None:
         result = pv.discovery(model, rtol=0.05 if quick else 0.01, seed=1, save=Path(folder, "run"))
         record = RunFile(Path(folder, "run")).records_to_resume()["null"]
     alternative = model.bound({model.poi: (0, model.parameters[model.poi].bounds[1])})
-    comparison = ModelComparison(alternative.fix({model.poi: 0}), alternative, None)
+    comparison = ModelRatio(alternative.fix({model.poi: 0}), alternative, None)
     experiment = comparison.experiment(comparison.null.optimum.point).with_starts(record.starts)
 
     rng = np.random.default_rng(2)
-    data, log_weight = record.density.draw(experiment.latent, rng, toys)
+    data, log_weight = record.density.draw(experiment.space, rng, toys)
     measured, deviances, first = experiment._measured(data), [], None
     for fitter, starts, _ in experiment._sides:
         best = fitter.minimise(measured, starts, first)

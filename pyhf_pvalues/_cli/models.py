@@ -8,9 +8,9 @@ from typing import Any
 from pyhf_pvalues._cli.options import ModelOptions
 from pyhf_pvalues._cli.scripts import Script, split_reference
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._histfactory.adapter import from_pyhf
-from pyhf_pvalues._histfactory.files import read_json
-from pyhf_pvalues._histfactory.patches import select_signal
+from pyhf_pvalues._formats.adapter import from_pyhf
+from pyhf_pvalues._formats.files import read_json
+from pyhf_pvalues._formats.patches import select_signal
 from pyhf_pvalues._model.model import Model
 
 

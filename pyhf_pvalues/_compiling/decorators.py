@@ -53,7 +53,7 @@ def inlined(function: _Function) -> _Function:
 @cache
 def _inner_sources_digest() -> str:
     digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.glob("_*/*.py")):
+    for path in sorted(_PACKAGE.rglob("*.py")):
         source = path.read_bytes()
         if b"\n@inner" in source or path.parent.name == "_compiling":
             digest.update(source)

@@ -10,8 +10,8 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._fitting.fitter import Fitter
+from pyhf_pvalues._fitting.global_fit import scattered
 from pyhf_pvalues._fitting.lockstep import Minima
-from pyhf_pvalues._fitting.search import scattered
 
 _RANDOM_STARTS = 4  # for each toy, and different for each
 _CANDIDATES = 4

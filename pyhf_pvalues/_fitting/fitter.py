@@ -1,6 +1,5 @@
 """Fits of one hypothesis to batches of toys: several starts, and retries of those that fail."""
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -15,7 +14,6 @@ from pyhf_pvalues._fitting.lockstep import (
     descend_externally,
     descend_in_lockstep,
 )
-from pyhf_pvalues._model.theory import Theory
 
 TOY_TOLERANCE = 1e-7
 """The gain in D that a toy's fit may leave unrealised."""
@@ -24,20 +22,6 @@ _SAME_MINIMUM = 1e-4
 
 # In sigmas, and to both sides, since the theory may be undefined on one.
 _NUDGES = (0, 0.1, -0.2, 0.3)
-
-
-class CompiledTheory(Theory):
-    """A theory that drives the minimiser from its own compiled loop."""
-
-    @property
-    @abstractmethod
-    def has_valleys(self) -> bool:
-        """Whether D may have more than one minimum."""
-
-    @abstractmethod
-    def descend(
-        self, landscape: Landscape, measured: Floats, starts: Floats, tolerance: float
-    ) -> Minima: ...
 
 
 class Starts(NamedTuple):
@@ -69,9 +53,8 @@ class Fitter:
         starts = np.broadcast_to(starts, (len(measured), len(self.fallback)))
         if self.minimizer is not None:
             return descend_externally(self.landscape, measured, starts, self.minimizer)
-        if isinstance(self.landscape.theory, CompiledTheory):
-            return self.landscape.theory.descend(self.landscape, measured, starts, tolerance)
-        return descend_in_lockstep(self.landscape, measured, starts, tolerance)
+        descend = self.landscape.theory.own_fit or descend_in_lockstep
+        return descend(self.landscape, measured, starts, tolerance)
 
     def minimise(self, measured: Floats, starts: Starts, first: Floats | None = None) -> Minima:
         """The best minimum for each toy. `first` holds one more start for each."""

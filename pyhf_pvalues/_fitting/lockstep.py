@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers, Mask
-from pyhf_pvalues._fitting import descent
-from pyhf_pvalues._fitting.crowd import Crowd, Expansions
+from pyhf_pvalues._fitting import gauss_newton
+from pyhf_pvalues._fitting.batch import Expansions, FitBatch
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.theory import Theory
 
@@ -41,10 +41,14 @@ class Landscape:
     upper: Floats
     scale: Floats
     """A change of each parameter that moves the predictions by about one sigma, at most."""
+    held: tuple[int, ...] = ()
+    """Parameters that each fit leaves at its own start value, as along a profile likelihood."""
 
     @property
     def free(self) -> Integers:
-        return np.flatnonzero(self.lower < self.upper)
+        is_free = self.lower < self.upper
+        is_free[list(self.held)] = False
+        return np.flatnonzero(is_free)
 
     def jacobian(self, points: Floats, predicted: Floats, columns: Integers) -> Floats:
         sigmas = max(1e-5, 3 * self.theory.noise**0.5)  # as much error from noise as from curvature
@@ -66,22 +70,22 @@ def descend_in_lockstep(
     points = np.clip(starts, landscape.lower, landscape.upper)
     predicted = np.full(measured.shape, np.nan)
     box = landscape.lower[free], landscape.upper[free]
-    crowd = Crowd(points[:, free], box, landscape.scale[free], inputs.size, tolerance)
-    while len(active := crowd.in_state(descent.RUNNING)):
+    batch = FitBatch(points[:, free], box, landscape.scale[free], inputs.size, tolerance)
+    while len(active := batch.in_state(gauss_newton.RUNNING)):
         trials = points[active]
-        trials[:, free] = crowd.trials(active)
+        trials[:, free] = batch.trials(active)
         outcome = landscape.theory.predict(trials)
         values = inputs.deviance(outcome, measured[active])
-        accepted = crowd.judge(active, values + (trials[:, free] - centres) ** 2 @ stiffness / 2)
+        accepted = batch.judge(active, values + (trials[:, free] - centres) ** 2 @ stiffness / 2)
         if len(moved := active[accepted]):
             points[moved], predicted[moved] = trials[accepted], outcome[accepted]
-            far = crowd.steps(moved) < descent.FAR_STEPS
+            far = batch.steps(moved) < gauss_newton.FAR_STEPS
             models = _expand(landscape, points[moved], predicted[moved], measured[moved], far)
             models.gradient[:] += stiffness * (points[moved][:, free] - centres)
             models.diagonal[:] = stiffness
-            crowd.propose(moved, models)
+            batch.propose(moved, models)
     converged = np.zeros(len(points), bool)
-    converged[crowd.in_state(descent.CONVERGED)] = True
+    converged[batch.in_state(gauss_newton.CONVERGED)] = True
     return Minima(points, predicted, inputs.deviance(predicted, measured), converged)
 
 

@@ -35,7 +35,7 @@ class Expansion(NamedTuple):
     local_row: Integers
 
 
-class Factors(NamedTuple):
+class Factorisation(NamedTuple):
     """The factorised H, and scratch space for solving with it."""
 
     give: LaneArray
@@ -60,14 +60,16 @@ def allocate_expansion(
     return Expansion(gradient, diagonal, curvature, headroom, wall, jacobian, local_slope, *places)
 
 
-def allocate_factors(model: Expansion) -> Factors:
+def allocate_factorisation(model: Expansion) -> Factorisation:
     n_shared, n_rows = model.jacobian.shape
     short = min(n_shared, n_rows)
-    return Factors(*allocate(len(model.gradient), n_rows, n_rows, n_shared, short, (short, short)))
+    return Factorisation(
+        *allocate(len(model.gradient), n_rows, n_rows, n_shared, short, (short, short))
+    )
 
 
 @inner
-def factorise(model: Expansion, factors: Factors) -> None:
+def factorise(model: Expansion, factors: Factorisation) -> None:
     """Factorise H for the parameters that have some `give`."""
     n_shared, n_rows = model.jacobian.shape
     reduced, shared_give = factors.reduced, factors.by_shared
@@ -90,7 +92,7 @@ def factorise(model: Expansion, factors: Factors) -> None:
 
 
 @inner
-def solve(model: Expansion, factors: Factors, x: LaneArray) -> None:
+def solve(model: Expansion, factors: Factorisation, x: LaneArray) -> None:
     """Replace `x` by H⁻¹ x, which is 0 for pinned parameters."""
     n_shared, n_rows = model.jacobian.shape
     give, force = factors.give, factors.by_row  # the force with which each row pushes back
@@ -108,7 +110,7 @@ def solve(model: Expansion, factors: Factors, x: LaneArray) -> None:
 
 
 @inner
-def _solve_for_rows(model: Expansion, factors: Factors, x: LaneArray) -> None:
+def _solve_for_rows(model: Expansion, factors: Factorisation, x: LaneArray) -> None:
     """By Woodbury's identity."""
     give, force = factors.give, factors.by_row
     for i in range(len(model.shared)):
@@ -120,7 +122,7 @@ def _solve_for_rows(model: Expansion, factors: Factors, x: LaneArray) -> None:
 
 
 @inner
-def _solve_for_parameters(model: Expansion, factors: Factors, x: LaneArray) -> None:
+def _solve_for_parameters(model: Expansion, factors: Factorisation, x: LaneArray) -> None:
     force, solution = factors.by_row, factors.by_shared
     for i in range(len(model.shared)):
         total = x[model.shared[i]]
@@ -164,7 +166,7 @@ def _add_block(tile: LaneArray, weights: LaneArray, top: int, left: int, out: La
 
 
 @inner
-def _decompose(factors: Factors) -> None:
+def _decompose(factors: Factorisation) -> None:
     """From the Gram matrix to the Cholesky factor, in place."""
     matrix, root = factors.cholesky, factors.root
     for j in range(len(matrix)):
@@ -176,7 +178,7 @@ def _decompose(factors: Factors) -> None:
 
 
 @inner
-def _substitute(factors: Factors, x: LaneArray) -> None:
+def _substitute(factors: Factorisation, x: LaneArray) -> None:
     """Replace `x` by root (1 + root G root)⁻¹ root x."""
     cholesky, root = factors.cholesky, factors.root
     for i in range(len(x)):

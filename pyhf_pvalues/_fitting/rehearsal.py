@@ -12,8 +12,8 @@ import numpy as np
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._fitting.dictionary import Dictionary
 from pyhf_pvalues._fitting.fitter import Fitter, Starts
+from pyhf_pvalues._fitting.global_fit import far_starts, survey
 from pyhf_pvalues._fitting.lockstep import Landscape, Minima
-from pyhf_pvalues._fitting.search import far_starts, survey
 from pyhf_pvalues._model.input_function import InputFunction
 
 _FARTHEST_VALLEY = 200.0  # in D: no tail out to about 10σ owes anything to one beyond it

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
-from pyhf_pvalues._fitting.fitter import CompiledTheory
 from pyhf_pvalues._fitting.lockstep import Landscape, descend_in_lockstep
 from pyhf_pvalues._fitting.noise import measure_noise
 
@@ -15,7 +14,7 @@ _HARMLESS_NOISE = 1e-10  # in sigmas
 
 def first_scaled(landscape: Landscape, measured: Floats, start: Floats) -> Landscape:
     """The landscape with the noise of its theory, and with scales in place of guesses at them."""
-    if isinstance(landscape.theory, CompiledTheory):
+    if landscape.theory.is_regular:
         return calibrated(landscape, start)
     landscape = _woken(landscape, start)
     smooth, point = _rescaled_for_data(calibrated(landscape, start), measured, start)
@@ -28,14 +27,14 @@ def first_scaled(landscape: Landscape, measured: Floats, start: Floats) -> Lands
 def calibrated(landscape: Landscape, point: Floats) -> Landscape:
     """The landscape with each parameter's scale measured at `point`, where it has an effect."""
     free, predicted = landscape.free, landscape.theory.predict(point[None], strict=True)[0]
-    is_compiled = isinstance(landscape.theory, CompiledTheory)
-    for _ in range(1 if is_compiled else 5):
+    is_regular = landscape.theory.is_regular
+    for _ in range(1 if is_regular else 5):
         rate = _rates(landscape, point, predicted)
         scale, old = landscape.scale.copy(), landscape.scale[free]
         # Growth is gradual, since at a stationary point the slope says nothing about the scale.
         new = np.where(rate > 0, np.minimum(1 / np.maximum(rate, 1e-300), 30 * old), old)
         new = np.minimum(new, (landscape.upper - landscape.lower)[free])
-        if not is_compiled and (grows := new > 2 * old).any():
+        if not is_regular and (grows := new > 2 * old).any():
             reach = _reach(landscape, point, predicted, free[grows], new[grows])
             linear = (rate * new)[grows]
             slope_holds = (0.1 * linear < reach) & (reach < 10 * linear)
@@ -53,7 +52,7 @@ def off_stationary(landscape: Landscape, point: Floats, predicted: Floats) -> Fl
     No slope would lead a fit away from such a point, as from a coupling of 0 that enters squared.
     """
     free, scale = landscape.free, landscape.scale[landscape.free]
-    if isinstance(landscape.theory, CompiledTheory) or not np.isfinite(predicted).all():
+    if landscape.theory.is_regular or not np.isfinite(predicted).all():
         return np.empty((0, len(point)))
     linear = _rates(landscape, point, predicted) * scale
     suspects = np.flatnonzero(linear < 0.01)

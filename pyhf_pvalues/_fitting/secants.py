@@ -5,7 +5,7 @@ from typing import NamedTuple
 from pyhf_pvalues._compiling.decorators import inlined, inner
 from pyhf_pvalues._compiling.lanes import Flags, LaneArray, Lanes, where
 from pyhf_pvalues._compiling.vectors import add_multiple, dot
-from pyhf_pvalues._fitting.newton import Expansion, Factors, solve
+from pyhf_pvalues._fitting.newton import Expansion, Factorisation, solve
 
 MEMORY = 4
 
@@ -42,7 +42,7 @@ def forget(secants: Secants, chosen: Flags) -> None:
 
 @inlined
 def solve_corrected(
-    secants: Secants, model: Expansion, factors: Factors, x: LaneArray, scratch: LaneArray
+    secants: Secants, model: Expansion, factors: Factorisation, x: LaneArray, scratch: LaneArray
 ) -> None:
     """Replace `x` by H⁻¹ x, corrected by the pairs back to one that moved a pinned parameter."""
     inverses, weights = scratch[0], scratch[1]

@@ -21,7 +21,7 @@ from pyhf_pvalues._compiling.lanes import (
     where,
 )
 from pyhf_pvalues._compiling.vectors import assign, clear, clip, dot
-from pyhf_pvalues._fitting.newton import Expansion, Factors, allocate_factors, factorise
+from pyhf_pvalues._fitting.newton import Expansion, Factorisation, allocate_factorisation, factorise
 from pyhf_pvalues._fitting.secants import MEMORY, Secants, forget, solve_corrected
 
 LEAST_DAMPING = 1e-12
@@ -43,9 +43,9 @@ class Walk(NamedTuple):
 
     scale: Floats
     """By parameter: a change that raises D by about 1, to damp steps by. The driver sets it."""
-    factors: Factors
+    factors: Factorisation
     end: LaneArray
-    pull: LaneArray
+    gradient: LaneArray
     """The model's gradient at `end`."""
     direction: LaneArray
     """Uphill."""
@@ -54,7 +54,9 @@ class Walk(NamedTuple):
 
 def allocate_walk(model: Expansion) -> Walk:
     size = len(model.gradient)
-    return Walk(np.ones(size), allocate_factors(model), *allocate(size, size, size, (2, MEMORY)))
+    return Walk(
+        np.ones(size), allocate_factorisation(model), *allocate(size, size, size, (2, MEMORY))
+    )
 
 
 @inner
@@ -81,15 +83,15 @@ def release(walk: Walk, place: Place, model: Expansion, damping: Lanes) -> None:
 def plan(walk: Walk, place: Place, model: Expansion, secants: Secants, walking: Flags) -> Lanes:
     """Set `walk.end` in the lanes that are `walking`. Returns the gain that the model promises."""
     assign(walk.end, place.point)
-    assign(walk.pull, model.gradient)
+    assign(walk.gradient, model.gradient)
     promise = 0.0
     for turn in range(len(walk.end) + len(model.headroom) + 1):
         factorise(model, walk.factors)
-        assign(walk.direction, walk.pull)
+        assign(walk.direction, walk.gradient)
         solve_corrected(secants, model, walk.factors, walk.direction, walk.by_age)
         fraction, bounded = _first_bound(walk, place)
         fraction, walled = _first_wall(walk, model, fraction)
-        gain = dot(walk.pull, walk.direction) * fraction * (1 - 0.5 * fraction)
+        gain = dot(walk.gradient, walk.direction) * fraction * (1 - 0.5 * fraction)
         promise += where(walking, gain, 0.0)
         _advance(walk, place, walking, fraction, where(walled < 0, bounded, -1.0))
         forget(secants, walking & (walled >= 0))  # they know nothing of this wall
@@ -144,5 +146,5 @@ def _advance(walk: Walk, place: Place, walking: Flags, fraction: Lanes, bounded:
         ahead = where(step > 0, lower, upper)
         moved = where(bounded == i, ahead, clip(walk.end[i] - fraction * step, lower, upper))
         walk.end[i] = where(walking, moved, walk.end[i])
-        walk.pull[i] *= 1 - fraction
+        walk.gradient[i] *= 1 - fraction
         give[i] = where((moved == ahead) & (step != 0), 0.0, give[i])

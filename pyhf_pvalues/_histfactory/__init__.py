@@ -1,1 +1,1 @@
-"""The adapter from pyhf workspaces to models, and their compiled fit."""
+"""The compiled rates of a HistFactory model, their derivatives, and its fit."""

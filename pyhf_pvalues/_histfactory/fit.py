@@ -9,8 +9,8 @@ from pyhf_pvalues._compiling.decorators import compiled, inner
 from pyhf_pvalues._compiling.lanes import LANES, any_lane, lane_of
 from pyhf_pvalues._compiling.reference import by_reference
 from pyhf_pvalues._compiling.vectors import assign
-from pyhf_pvalues._fitting import descent
-from pyhf_pvalues._fitting.descent import STATE, STEPS, VALUE, Descent
+from pyhf_pvalues._fitting import gauss_newton
+from pyhf_pvalues._fitting.gauss_newton import STATE, STEPS, VALUE, Descent
 from pyhf_pvalues._fitting.newton import Expansion, allocate_expansion
 from pyhf_pvalues._fitting.step import Walk, allocate_walk
 from pyhf_pvalues._histfactory.objective import Objective, deviance, expand
@@ -57,7 +57,7 @@ def allocate_bench(objective: Objective) -> Bench:
     tables = objective.tables
     places = tables.shared, tables.local, tables.local_bin
     model = allocate_expansion(len(tables.cells.pedestal), *places)
-    fit = descent.allocate_descent(len(objective.point))
+    fit = gauss_newton.allocate_descent(len(objective.point))
     return Bench(objective, model, fit, allocate_walk(model), np.zeros(LANES, np.intp))
 
 
@@ -78,12 +78,17 @@ def _run(bench: Bench, jobs: Jobs, tolerance: float, ends: Ends) -> None:
     fit, n_begun = bench.fit, 0
     while True:
         n_begun = _change_over(bench, jobs, n_begun, ends)
-        if not any_lane(fit.progress[STATE] == descent.RUNNING):
+        if not any_lane(fit.progress[STATE] == gauss_newton.RUNNING):
             return
-        descent.judge(fit, deviance(bench.objective, fit.trial), tolerance)
-        if any_lane(fit.progress[STATE] == descent.ACCEPTED):
-            expand(bench.objective, fit.trial, fit.progress[STEPS] < descent.FAR_STEPS, bench.model)
-            descent.propose(fit, bench.walk, bench.model, tolerance)
+        gauss_newton.judge(fit, deviance(bench.objective, fit.trial), tolerance)
+        if any_lane(fit.progress[STATE] == gauss_newton.ACCEPTED):
+            expand(
+                bench.objective,
+                fit.trial,
+                fit.progress[STEPS] < gauss_newton.FAR_STEPS,
+                bench.model,
+            )
+            gauss_newton.propose(fit, bench.walk, bench.model, tolerance)
 
 
 @inner
@@ -91,17 +96,19 @@ def _change_over(bench: Bench, jobs: Jobs, n_begun: int, ends: Ends) -> int:
     """Hand in the fits that have ended, and give their lanes the next jobs."""
     for lane in range(LANES):
         progress, job = lane_of(bench.fit.progress, lane), bench.jobs[lane]
-        if progress[STATE] >= descent.CONVERGED and _stiffen_wall(bench.objective, lane):
-            descent.resume(bench.fit, lane)
-        elif progress[STATE] >= descent.CONVERGED:
+        if progress[STATE] >= gauss_newton.CONVERGED and _stiffen_wall(bench.objective, lane):
+            gauss_newton.resume(bench.fit, lane)
+        elif progress[STATE] >= gauss_newton.CONVERGED:
             assign(ends.points[job], lane_of(bench.fit.place.point, lane))
             ends.deviance[job], ends.steps[job] = progress[VALUE], progress[STEPS]
-            ends.converged[job] = progress[STATE] == descent.CONVERGED
-            progress[STATE] = descent.IDLE
-        if progress[STATE] == descent.IDLE and n_begun < len(jobs.starts):
+            ends.converged[job] = progress[STATE] == gauss_newton.CONVERGED
+            progress[STATE] = gauss_newton.IDLE
+        if progress[STATE] == gauss_newton.IDLE and n_begun < len(jobs.starts):
             box = min(n_begun, len(jobs.lower) - 1)
             assign(lane_of(bench.objective.measured, lane), jobs.measured[n_begun])
-            descent.begin(bench.fit, lane, jobs.starts[n_begun], jobs.lower[box], jobs.upper[box])
+            gauss_newton.begin(
+                bench.fit, lane, jobs.starts[n_begun], jobs.lower[box], jobs.upper[box]
+            )
             bench.jobs[lane], lane_of(bench.objective.wall, lane)[0] = n_begun, _SOFTEST_WALL
             n_begun += 1
     return n_begun

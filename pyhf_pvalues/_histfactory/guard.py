@@ -18,7 +18,7 @@ from pyhf_pvalues._compiling.lanes import LANES, LaneArray, Lanes, allocate, min
 from pyhf_pvalues._compiling.reference import by_reference
 from pyhf_pvalues._compiling.vectors import exp
 from pyhf_pvalues._histfactory.interpolation import even_shape, odd_shape, polynomial, split
-from pyhf_pvalues._histfactory.kernel import Rates, evaluate, pull_back
+from pyhf_pvalues._histfactory.kernel import Rates, back_propagate, evaluate
 from pyhf_pvalues._histfactory.objective import Objective, load, unload
 from pyhf_pvalues._histfactory.tables import Tables
 from pyhf_pvalues._model.poisson import WALL_CURVATURE, poisson_derivatives
@@ -62,7 +62,7 @@ def suggest_all(
             rates.slope[row] = poisson_derivatives(rate, count, spread(WALL_CURVATURE), count > 0)[
                 0
             ]
-        pull_back(tables, rates)
+        back_propagate(tables, rates)
         for slot in range(tables.n_systematics):
             guard.suggestions[slot] = _suggest(objective, guard, slot)
         unload(guard.suggestions, out[first:])
@@ -102,14 +102,14 @@ def _other_valley(profile: LaneArray, alpha: Lanes, depth: Lanes) -> Lanes:
 def _set_shifts(tables: Tables, rates: Rates, slot: int, alpha: Lanes, profile: LaneArray) -> Lanes:
     """Set the profile to the slopes times the shifts, and return the same at α."""
     shifts, shapes = tables.shifts, tables.shifts.shapes
-    odd_pull = even_pull = 0.0
+    odd_total = even_total = 0.0
     for entry in range(shifts.first[slot], shifts.first[slot + 1]):
-        odd_pull += rates.cell_pull[shifts.cell[entry]] * shifts.odd[entry]
-        even_pull += rates.cell_pull[shifts.cell[entry]] * shifts.even[entry]
+        odd_total += rates.cell_slope[shifts.cell[entry]] * shifts.odd[entry]
+        even_total += rates.cell_slope[shifts.cell[entry]] * shifts.even[entry]
     for i in range(len(_GRID)):
         odd, even = odd_shape(shapes, spread(_GRID[i]))[0], even_shape(shapes, spread(_GRID[i]))[0]
-        profile[i] = odd_pull * odd + even_pull * even
-    return odd_pull * odd_shape(shapes, alpha)[0] + even_pull * even_shape(shapes, alpha)[0]
+        profile[i] = odd_total * odd + even_total * even
+    return odd_total * odd_shape(shapes, alpha)[0] + even_total * even_shape(shapes, alpha)[0]
 
 
 @inner
@@ -120,8 +120,8 @@ def _add_norms(tables: Tables, rates: Rates, slot: int, alpha: Lanes, guard: Gua
     for entry in range(norms.first[slot], norms.first[slot + 1]):
         norm = 1 + polynomial(norms.polynomial[entry], inside)[0]
         norm *= exp(above * norms.log_high[entry] + below * norms.log_low[entry])
-        pull = rates.sample_pull[norms.sample[entry]]
-        here += pull
+        slope = rates.sample_slope[norms.sample[entry]]
+        here += slope
         for i in range(len(_GRID)):
-            guard.profile[i] += pull / norm * guard.norms[entry, i]
+            guard.profile[i] += slope / norm * guard.norms[entry, i]
     return here

@@ -6,14 +6,14 @@ import numpy as np
 import pyhf
 
 
-class Settings(NamedTuple):
+class PyhfSettings(NamedTuple):
     histosys_code: str
     normsys_code: str
     clip_sample: float
     clip_bin: float
 
 
-def settings_of(pdf: Any) -> Settings | None:
+def settings_of(pdf: Any) -> PyhfSettings | None:
     """None for a model with modifiers of its own, or of a pyhf whose layout is not known."""
     try:
         main = pdf.main_model
@@ -25,7 +25,7 @@ def settings_of(pdf: Any) -> Settings | None:
             -np.inf if clip is None else clip
             for clip in (main.clip_sample_data, main.clip_bin_data)
         ]
-        return Settings(
+        return PyhfSettings(
             appliers["histosys"].interpcode, appliers["normsys"].interpcode, *map(float, clips)
         )
     except (AttributeError, KeyError):

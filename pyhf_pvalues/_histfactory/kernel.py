@@ -15,7 +15,7 @@ class Rates(NamedTuple):
 
     by_bin: LaneArray
     slope: LaneArray
-    """Of D in each bin's rate. The caller of `pull_back` fills it in."""
+    """Of D in each bin's rate. The caller of `back_propagate` fills it in."""
     shifted: LaneArray
     """By cell: nominal + shifts."""
     multiplier: LaneArray
@@ -23,12 +23,12 @@ class Rates(NamedTuple):
     is_live: LaneArray
     """By cell: 1, or 0 where clipping cuts the cell off."""
     cell_rate: LaneArray
-    cell_pull: LaneArray
+    cell_slope: LaneArray
     """By cell: the slope of D in a shift."""
     norm: LaneArray
     """By sample."""
     exponent: LaneArray
-    sample_pull: LaneArray
+    sample_slope: LaneArray
     """By sample: the slope of D in the logarithm of its norm."""
 
 
@@ -54,7 +54,7 @@ def evaluate(tables: Tables, point: LaneArray, rates: Rates) -> None:
 
 
 @inner
-def pull_back(tables: Tables, rates: Rates) -> None:
+def back_propagate(tables: Tables, rates: Rates) -> None:
     """After `evaluate`: pass the slope of D on from the bins to the cells and the samples."""
     cells = tables.cells
     for sample in range(len(rates.norm)):
@@ -66,14 +66,14 @@ def pull_back(tables: Tables, rates: Rates) -> None:
             is_live = where(escapes & (rates.by_bin[row] > cells.clip_bin), 1.0, 0.0)
             rates.is_live[cell], rates.cell_rate[cell] = is_live, is_live * rate
             rates.multiplier[cell] *= is_live
-            rates.cell_pull[cell] = rates.slope[row] * rates.multiplier[cell]
+            rates.cell_slope[cell] = rates.slope[row] * rates.multiplier[cell]
             total += rates.slope[row] * rates.cell_rate[cell]
-        rates.sample_pull[sample] = total
+        rates.sample_slope[sample] = total
 
 
 @inlined
 def differentiate(tables: Tables, point: LaneArray, rates: Rates, model: Expansion) -> None:
-    """After `pull_back`: the Jacobian, and the diagonal of Σ slope × ∇²rate."""
+    """After `back_propagate`: the Jacobian, and the diagonal of Σ slope × ∇²rate."""
     clear(model.diagonal)
     clear(model.local_slope)
     for slot in range(len(tables.shared)):
@@ -145,16 +145,16 @@ def _differentiate_factors(
 def _differentiate_shifts(
     tables: Tables, slot: int, alpha: Lanes, rates: Rates, column: LaneArray
 ) -> Lanes:
-    shifts, even_pull = tables.shifts, 0.0
+    shifts, even_total = tables.shifts, 0.0
     odd_slope = odd_shape(shifts.shapes, alpha)[1]
     _, even_slope, even_curvature = even_shape(shifts.shapes, alpha)
     for entry in range(shifts.first[slot], shifts.first[slot + 1]):
         cell = shifts.cell[entry]
         row, multiplier = tables.cells.bin[cell], rates.multiplier[cell]
         slope = odd_slope * shifts.odd[entry] + even_slope * shifts.even[entry]
-        even_pull += rates.slope[row] * multiplier * shifts.even[entry]
+        even_total += rates.slope[row] * multiplier * shifts.even[entry]
         column[row] += slope * multiplier
-    return even_pull * even_curvature
+    return even_total * even_curvature
 
 
 @inner
@@ -169,7 +169,7 @@ def _differentiate_norms(
         outside = where(alpha < 0, -norms.log_low[entry], norms.log_high[entry])
         log_slope = where(is_smooth, slope * inverse, outside)
         sample = norms.sample[entry]
-        total += rates.sample_pull[sample] * where(
+        total += rates.sample_slope[sample] * where(
             is_smooth, curvature * inverse, outside * outside
         )
         for cell in range(cells.first[sample], cells.first[sample + 1]):

@@ -20,9 +20,9 @@ from pyhf_pvalues._fitting.newton import Expansion
 from pyhf_pvalues._histfactory.kernel import (
     Rates,
     allocate_rates,
+    back_propagate,
     differentiate,
     evaluate,
-    pull_back,
 )
 from pyhf_pvalues._histfactory.tables import Tables
 from pyhf_pvalues._model.poisson import poisson_derivatives, poisson_deviance
@@ -74,7 +74,7 @@ def expand(objective: Objective, point: LaneArray, far: Flags, model: Expansion)
             rates.by_bin[row], objective.measured[row], objective.wall[0], far
         )
     model.wall[0] = objective.wall[0]
-    pull_back(objective.tables, rates)
+    back_propagate(objective.tables, rates)
     differentiate(objective.tables, point, rates, model)
     _chain(rates.slope, model)
     _add_constraints(objective, point, far, model)
@@ -156,5 +156,5 @@ def differentiate_rates(objective: Objective, model: Expansion) -> None:
     """The Jacobian at `objective.point`."""
     objective, model = by_reference(objective), by_reference(model)
     evaluate(objective.tables, objective.point, objective.rates)
-    pull_back(objective.tables, objective.rates)
+    back_propagate(objective.tables, objective.rates)
     differentiate(objective.tables, objective.point, objective.rates, model)

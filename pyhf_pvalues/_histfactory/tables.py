@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
-from pyhf_pvalues._histfactory.internals import Settings
+from pyhf_pvalues._histfactory.internals import PyhfSettings
 from pyhf_pvalues._histfactory.interpolation import (
     Shapes,
     breakpoints,
@@ -74,7 +74,7 @@ class Tables(NamedTuple):
     breakpoints: Floats
 
 
-def tabulate(pdf: Any, settings: Settings) -> Tables:
+def tabulate(pdf: Any, settings: PyhfSettings) -> Tables:
     config = pdf.config
     nominal, first = [np.empty(0)], [0]
     bins: list[Any] = [np.empty(0)]
@@ -118,7 +118,7 @@ def _arrange(
     shifts: Floats,
     norms: Floats,
     factors: Floats,
-    settings: Settings,
+    settings: PyhfSettings,
     n_parameters: int,
 ) -> Tables:
     """The first row of each table of entries holds what they are sorted by."""

@@ -1,7 +1,7 @@
 """A workspace as a theory: the rate of each bin, then each constraint's prediction."""
 
 import threading
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,10 +11,11 @@ import pyhf
 
 from pyhf_pvalues._arrays import Floats, Integers, packed
 from pyhf_pvalues._compiling.lanes import LANES
-from pyhf_pvalues._fitting.fitter import CompiledTheory
+from pyhf_pvalues._diagnostics import diagnose
 from pyhf_pvalues._fitting.lockstep import Landscape, Minima
 from pyhf_pvalues._histfactory.fit import Bench, allocate_bench
 from pyhf_pvalues._histfactory.guard import Guard, allocate_guard
+from pyhf_pvalues._histfactory.local_minima import Explorer
 from pyhf_pvalues._histfactory.objective import (
     Constraints,
     allocate_objective,
@@ -22,7 +23,6 @@ from pyhf_pvalues._histfactory.objective import (
     predict_all,
 )
 from pyhf_pvalues._histfactory.tables import Tables
-from pyhf_pvalues._histfactory.valleys import Explorer
 from pyhf_pvalues._model.inputs import Constraint, GaussianConstraint
 from pyhf_pvalues._model.theory import Theory, forward_differences
 
@@ -38,10 +38,7 @@ class PyhfTheory(Theory):
     terms: Sequence[Constraint]
 
     is_workspace = True
-    notes = (
-        "The model has modifiers that the compiled fit does not know, so it runs through pyhf's "
-        "own prediction, which is far slower.",
-    )
+    diagnostics = (diagnose("slow-model"),)
 
     @property
     def seconds(self) -> float:
@@ -93,16 +90,17 @@ class _Scratch(threading.local):
 
 
 @dataclass(frozen=True, eq=False)
-class KernelTheory(PyhfTheory, CompiledTheory):
+class KernelTheory(PyhfTheory):
     """Rates, derivatives and fits from the compiled kernel."""
 
     source: Tables
     _scratch: _Scratch = field(default_factory=_Scratch, init=False, repr=False)
 
-    notes = ()  # type: ignore[assignment]
+    diagnostics = ()  # type: ignore[assignment]
+    is_regular = guards_minima = releases_gil = True
 
     @property
-    def has_valleys(self) -> bool:
+    def may_have_local_minima(self) -> bool:
         return self.source.n_systematics > 0
 
     @cached_property
@@ -137,7 +135,11 @@ class KernelTheory(PyhfTheory, CompiledTheory):
             group[:, tables.local, tables.local_bin] = model.local_slope["lane"].T[:size]
         return out[:, columns]
 
-    def descend(
+    @property
+    def own_fit(self) -> Callable[[Landscape, Floats, Floats, float], Minima]:
+        return self._descend
+
+    def _descend(
         self, landscape: Landscape, measured: Floats, starts: Floats, tolerance: float
     ) -> Minima:
         explorer = Explorer(*self._arrays, landscape, float(tolerance))

@@ -10,8 +10,8 @@ from scipy import special
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._formulae import BAND_SIGMAS
+from pyhf_pvalues._sampling.estimator import Toys, lowest_hit
 from pyhf_pvalues._sampling.resampling import REPLICAS, cell_probabilities, tails_of
-from pyhf_pvalues._sampling.toys import Toys, lowest_hit
 
 _LEVELS = special.ndtr(np.linspace(-3, 3, 2048))  # the background's toys are binned at these
 

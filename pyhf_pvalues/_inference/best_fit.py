@@ -2,10 +2,10 @@
 
 from pyhf_pvalues._errors import warn
 from pyhf_pvalues._fitting.lockstep import Minimizer
-from pyhf_pvalues._inference.hypothesis import Hypothesis
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._report.results import Fit
 from pyhf_pvalues._running.settings import Settings
+from pyhf_pvalues._statistic.hypothesis import Hypothesis
 
 
 def fit(model: Model, *, minimizer: Minimizer | None = None) -> Fit:

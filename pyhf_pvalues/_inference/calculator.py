@@ -7,7 +7,7 @@ import numpy as np
 import pyhf
 
 from pyhf_pvalues._errors import InputError, warn
-from pyhf_pvalues._histfactory.arguments import model_from_arguments
+from pyhf_pvalues._formats.arguments import model_from_arguments
 from pyhf_pvalues._inference.band import Outcomes
 from pyhf_pvalues._inference.cls import (
     HYPOTHESES,
@@ -18,12 +18,12 @@ from pyhf_pvalues._inference.cls import (
 )
 from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.fingerprint import fingerprint
-from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
 from pyhf_pvalues._inference.verdict import ResultT
 from pyhf_pvalues._model.numbers import finite_number
 from pyhf_pvalues._running.run import INTERRUPTED
 from pyhf_pvalues._running.settings import Options, Settings
-from pyhf_pvalues._sampling.toys import CERTAIN, Tail, Toys, estimate_tail, lowest_hit
+from pyhf_pvalues._sampling.estimator import CERTAIN, Tail, Toys, estimate_tail, lowest_hit
+from pyhf_pvalues._statistic.hypothesis import Hypothesis, require_poi
 
 _ROUGH = 0.3  # a relative error that is worth a warning where no error is returned
 

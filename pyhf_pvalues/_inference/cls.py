@@ -10,13 +10,10 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._fitting.search import search
+from pyhf_pvalues._fitting.global_fit import search
 from pyhf_pvalues._formulae import BAND_SIGMAS, Asimov
 from pyhf_pvalues._inference.band import Outcomes, outruns
-from pyhf_pvalues._inference.comparison import ModelComparison
 from pyhf_pvalues._inference.driver import run_test
-from pyhf_pvalues._inference.experiment import ToyExperiment
-from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._inference.verdict import flaws_of, with_verdict
 from pyhf_pvalues._model.model import Model
@@ -26,8 +23,11 @@ from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.settings import Options, Settings
 from pyhf_pvalues._running.stopping import sample_tails
 from pyhf_pvalues._running.stream import Stream
+from pyhf_pvalues._sampling.estimator import CERTAIN, Tail, Toys, estimate_tail, lowest_hit
 from pyhf_pvalues._sampling.experiment import Goal
-from pyhf_pvalues._sampling.toys import CERTAIN, Tail, Toys, estimate_tail, lowest_hit
+from pyhf_pvalues._statistic.experiment import ToyExperiment
+from pyhf_pvalues._statistic.hypothesis import Hypothesis, require_poi
+from pyhf_pvalues._statistic.likelihood_ratio import ModelRatio
 
 HYPOTHESES = ("signal", "background")
 _FAR = 36.0  # in D, between the hypotheses
@@ -70,7 +70,7 @@ class SignalTest:
         self.background, self.model, self.value, self.settings = background, model, value, settings
         null = model.fix({self.poi: value})
         alternative = model.bound({self.poi: span or (self._lower, value)})
-        self.comparison = ModelComparison(
+        self.comparison = ModelRatio(
             null, alternative, settings.minimizer, background.optimum.point
         )
         self.statistic = max(self.comparison.difference, 0.0)

@@ -8,7 +8,6 @@ from typing import Generic
 import numpy as np
 
 from pyhf_pvalues._errors import warn
-from pyhf_pvalues._fitting.fitter import CompiledTheory
 from pyhf_pvalues._inference.run_file import RunFile, Saved
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._inference.verdict import ResultT
@@ -25,7 +24,7 @@ _BEHIND = "The run file holds a result from more toys than this one, and keeps i
 
 def run_test(test: ToyTest[ResultT]) -> ResultT:
     settings, theories = test.settings, [model._theory for model in test.models]
-    is_compiled = all(isinstance(each, CompiledTheory) for each in theories)
+    is_compiled = all(each.releases_gil for each in theories)
     releases_gil = is_compiled and not settings.minimizer
     with (
         open_workers(settings.workers, settings.executor, releases_gil=releases_gil) as workers,

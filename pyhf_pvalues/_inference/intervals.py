@@ -11,9 +11,7 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import ImpossibleDataError, InputError
 from pyhf_pvalues._fitting.dictionary import spread
 from pyhf_pvalues._formulae import log_chi2_tail
-from pyhf_pvalues._inference.comparison import ModelComparison
 from pyhf_pvalues._inference.driver import run_test
-from pyhf_pvalues._inference.hypothesis import Hypothesis, require_poi
 from pyhf_pvalues._inference.scanning import Crossing, Edge, Scan, in_sigmas, smooth_crossing
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._inference.verdict import missed_goal, with_scan_verdict
@@ -24,6 +22,8 @@ from pyhf_pvalues._running.settings import Options, Settings, require_between
 from pyhf_pvalues._running.stream import Stream
 from pyhf_pvalues._sampling.experiment import Goal
 from pyhf_pvalues._sampling.resampling import REPLICAS, log_tail_replicas
+from pyhf_pvalues._statistic.hypothesis import Hypothesis, require_poi
+from pyhf_pvalues._statistic.likelihood_ratio import ModelRatio
 
 _IMPOSSIBLE = 200.0  # stands for an infinite statistic, so that curves can be interpolated
 _STARTS = 16  # of the search for separate solutions
@@ -139,12 +139,12 @@ class _IntervalTest(ToyTest[Interval]):
         found = [abs(each.value - self._best) for each in crossings if math.isfinite(each.value)]
         return max(sum(found), 0.1 * (self._edges[1].guess - self._edges[0].guess))
 
-    def _compare(self, solutions: Floats, value: float) -> ModelComparison | None:
+    def _compare(self, solutions: Floats, value: float) -> ModelRatio | None:
         """None for a value that cannot give the data, as no signal where there is no background."""
         (model,) = self.models
         try:
             null = model.fix({self._poi: value})
-            return ModelComparison(null, model, self.settings.minimizer, *solutions)
+            return ModelRatio(null, model, self.settings.minimizer, *solutions)
         except ImpossibleDataError:
             return None
 

@@ -12,7 +12,6 @@ from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._inference.band import Outcomes
 from pyhf_pvalues._inference.cls import SignalTest, fit_background, log_cls
 from pyhf_pvalues._inference.driver import run_test
-from pyhf_pvalues._inference.hypothesis import require_poi
 from pyhf_pvalues._inference.scanning import Crossing, Edge, Scan, in_sigmas, smooth_crossing
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._inference.verdict import missed_goal, with_scan_verdict
@@ -22,6 +21,7 @@ from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.settings import Options, Settings, require_between
 from pyhf_pvalues._running.stream import Stream
 from pyhf_pvalues._sampling.resampling import log_tail_replicas
+from pyhf_pvalues._statistic.hypothesis import require_poi
 
 _N_CURVES = 6  # the observed CLs, then the band
 

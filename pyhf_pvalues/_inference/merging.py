@@ -9,7 +9,7 @@ from pyhf_pvalues._inference import cls, p_values
 from pyhf_pvalues._inference.fingerprint import same_test
 from pyhf_pvalues._inference.run_file import load
 from pyhf_pvalues._report.results import Exclusion, PValue, ToyResult
-from pyhf_pvalues._sampling.toys import Toys, estimate_tail
+from pyhf_pvalues._sampling.estimator import Toys, estimate_tail
 
 _TOO_RARE = 0.1  # a probability below which a few unweighted toys do more harm than good
 

@@ -7,10 +7,7 @@ from typing import Unpack
 import numpy as np
 
 from pyhf_pvalues._formulae import log_chi2_tail
-from pyhf_pvalues._inference.comparison import Comparison, ModelComparison
 from pyhf_pvalues._inference.driver import run_test
-from pyhf_pvalues._inference.hypothesis import require_model, require_poi
-from pyhf_pvalues._inference.joint import is_nested
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._inference.verdict import flaws_of, with_verdict
 from pyhf_pvalues._model.model import Model
@@ -19,8 +16,11 @@ from pyhf_pvalues._report.results import PValue
 from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.settings import Options, Settings
 from pyhf_pvalues._running.stopping import sample_tails
+from pyhf_pvalues._sampling.estimator import CERTAIN, Toys, estimate_tail, lowest_hit, significance
 from pyhf_pvalues._sampling.experiment import Goal
-from pyhf_pvalues._sampling.toys import CERTAIN, Toys, estimate_tail, lowest_hit, significance
+from pyhf_pvalues._statistic.hypothesis import require_model, require_poi
+from pyhf_pvalues._statistic.likelihood_ratio import LikelihoodRatio, ModelRatio
+from pyhf_pvalues._statistic.shared_data import is_nested
 
 
 def compare(
@@ -46,7 +46,7 @@ def compare(
     threshold = None if threshold is None else finite_number(threshold, "The threshold")
     if not is_nested(require_model(null), require_model(alternative)):
         null, alternative = null._without_placeholders(), alternative._without_placeholders()
-    comparison = ModelComparison(null, alternative, settings.minimizer)
+    comparison = ModelRatio(null, alternative, settings.minimizer)
     test = _PValueTest("compare", comparison, settings, bool(signed), threshold)
     if test.dof == 1 and _tests_at_bound(comparison):
         test.wilks_share = 0.5
@@ -64,7 +64,7 @@ def discovery(model: Model, **options: Unpack[Options]) -> PValue:
     settings = Settings.of(options)
     poi, _, upper = require_poi(model, reaches_zero=True)
     alternative = model.bound({poi: (0, upper)})
-    comparison = ModelComparison(alternative.fix({poi: 0}), alternative, settings.minimizer)
+    comparison = ModelRatio(alternative.fix({poi: 0}), alternative, settings.minimizer)
     test = _PValueTest("discovery", comparison, settings)
     has_formula = model._theory.is_workspace or not comparison.hidden  # pyhf always quotes one
     test.dof, test.wilks_share = 1 if has_formula else None, 0.5
@@ -85,7 +85,7 @@ def goodness_of_fit(model: Model, **options: Unpack[Options]) -> PValue:
         options: As for `compare`.
     """
     settings = Settings.of(options)
-    comparison = Comparison(require_model(model)._without_placeholders(), settings.minimizer)
+    comparison = LikelihoodRatio(require_model(model)._without_placeholders(), settings.minimizer)
     return run_test(_PValueTest("goodness-of-fit", comparison, settings))
 
 
@@ -107,7 +107,7 @@ class _PValueTest(ToyTest[PValue]):
     def __init__(
         self,
         name: str,
-        comparison: Comparison,
+        comparison: LikelihoodRatio,
         settings: Settings,
         signed: bool = False,
         threshold: float | None = None,
@@ -150,7 +150,7 @@ class _PValueTest(ToyTest[PValue]):
         return with_toys(draft, run.toys("null"), stop)
 
 
-def _tests_at_bound(comparison: ModelComparison) -> bool:
+def _tests_at_bound(comparison: ModelRatio) -> bool:
     """Whether the null fixes its one tested parameter at an end of the alternative's range."""
     landscape, tested = comparison.alternative.fitter.landscape, comparison.tested
     value = comparison.null.optimum.point[tested]

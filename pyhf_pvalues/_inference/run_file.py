@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._inference.fingerprint import same_test
 from pyhf_pvalues._report.results import Exclusion, Interval, Limit, PValue, ToyResult
-from pyhf_pvalues._running.archive import read_archive, require_writable, write_archive
+from pyhf_pvalues._runfile.container import read_archive, require_writable, write_archive
 from pyhf_pvalues._running.records import pack_records, unpack_records
 from pyhf_pvalues._running.signals import signals_deferred
 from pyhf_pvalues._running.stream import Record
-from pyhf_pvalues._sampling.toys import Toys
+from pyhf_pvalues._sampling.estimator import Toys
 
 _TYPES = {kind.__name__: kind for kind in (PValue, Exclusion, Limit, Interval)}
 _LEAST_PAUSE = 0.5  # between two writes, in seconds

@@ -33,7 +33,9 @@ class ToyTest(ABC, Generic[ResultT]):
 
     def common_fields(self, run: Run, doubts: list[str], notes: list[str]) -> dict[str, Any]:
         """Those of every ToyResult, before the verdict."""
-        notes = notes + [note for model in self.models for note in model._theory.notes]
+        notes = notes + [
+            each.message for model in self.models for each in model._theory.diagnostics
+        ]
         bias = sum(stream.record.fit_bias for stream in run.streams.values())
         if bias > 0.01:
             missed = (

@@ -7,7 +7,7 @@ from typing import TypeVar
 from pyhf_pvalues._report.results import ToyResult
 from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.stopping import shortfall
-from pyhf_pvalues._sampling.toys import CERTAIN, Tail
+from pyhf_pvalues._sampling.estimator import CERTAIN, Tail
 
 ResultT = TypeVar("ResultT", bound=ToyResult)
 

@@ -10,8 +10,8 @@ from scipy import special
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._model.counts import poisson_quantile
 from pyhf_pvalues._model.numbers import finite_array, positive_array
-from pyhf_pvalues._sampling.counts import poisson_quantile
 
 
 class Input(ABC):

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._errors import InputError, unknown_name
 from pyhf_pvalues._model.callable_theory import CallableTheory
 from pyhf_pvalues._model.input_function import InputFunction
@@ -201,6 +202,10 @@ class Model:
         model = copy.copy(self)
         vars(model).update(changes)
         return model
+
+    def _diagnose(self, fits: Floats) -> list[Diagnostic]:
+        """What a result must say of this model, given the points of the fits behind it."""
+        return list(self._theory.diagnostics)
 
     def _without_constraints(self, names: set[str]) -> Self:
         inputs = self._inputs.inputs

@@ -42,13 +42,15 @@ class ParameterSpace:
     upper: Floats
     fixed: Mask
     rfit: Mask
+    has_default_bounds: Mask
+    """The range is pyhf's choice: the user never set it."""
 
     @classmethod
     def of(cls, parameters: Mapping[str, Parameter]) -> Self:
         rows = [(parameter.start, *parameter.bounds) for parameter in parameters.values()]
         start, lower, upper = np.array(rows, dtype=float).reshape(-1, 3).T.copy()
         return cls(
-            tuple(parameters), start, lower, upper, lower == upper, np.zeros_like(start, bool)
+            tuple(parameters), start, lower, upper, lower == upper, *np.zeros((2, len(start)), bool)
         )
 
     @property
@@ -88,13 +90,16 @@ class ParameterSpace:
 
     def bound(self, ranges: Mapping[str, Any]) -> Self:
         lower, upper, fixed = self.lower.copy(), self.upper.copy(), self.fixed.copy()
-        start = self.start.copy()
+        start, is_default = self.start.copy(), self.has_default_bounds.copy()
         for name, bounds in ranges.items():
             members = self._members(name)
             lower[members], upper[members] = _checked_bounds(bounds, repr(name))
             fixed[members] = lower[members] == upper[members]
+            is_default[members] = False
             start[members] = np.clip(start[members], lower[members], upper[members])
-        return replace(self, start=start, lower=lower, upper=upper, fixed=fixed)
+        return replace(
+            self, start=start, lower=lower, upper=upper, fixed=fixed, has_default_bounds=is_default
+        )
 
     def contains(self, other: "ParameterSpace") -> bool:
         if self.names != other.names:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Mask
+from pyhf_pvalues._model.counts import poisson_quantile
 from pyhf_pvalues._model.inputs import AsymmetricGaussian, CorrelatedGaussian, Gaussian
 from pyhf_pvalues._model.poisson import fill_derivatives, sum_deviances
-from pyhf_pvalues._sampling.counts import poisson_quantile
 
 _SMALLEST_RATE = 1e-10
 _ELEMENTS = 2**19  # of the toy × prediction × observable array that is held at once

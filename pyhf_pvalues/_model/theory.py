@@ -4,21 +4,35 @@ import copy
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._errors import InputError
+
+if TYPE_CHECKING:
+    from pyhf_pvalues._fitting.lockstep import Landscape, Minima
 
 
 class Theory(ABC):
     """Maps points, one row of parameters each, to rows of predictions."""
 
-    notes: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
     """What users should know about results that rest on this theory."""
 
     is_workspace = False
+
+    is_regular = False
+    """It is smooth and defined everywhere, and its derivatives are exact. Fits can then skip their
+    probes for noise, wild scales and stationary points."""
+
+    guards_minima = False
+    """Its own fit looks for other local minima, so that none need be sought from far starts."""
+
+    releases_gil = False
+    """Threads can fit toys side by side."""
 
     noise = 0.0
     """By how many sigmas the predictions scatter about a smooth function, as from rounding."""
@@ -40,6 +54,16 @@ class Theory(ABC):
 
         `steps`, by point and column, are for derivatives that have to be taken numerically.
         """
+
+    @property
+    def may_have_local_minima(self) -> bool:
+        """Whether D can have more than one minimum, so that the fits of toys need checking."""
+        return True
+
+    @property
+    def own_fit(self) -> "Callable[[Landscape, Floats, Floats, float], Minima] | None":
+        """A faster stand-in for `descend_in_lockstep`, with the same arguments, if it has one."""
+        return None
 
     def with_noise(self, noise: float) -> Self:
         noisy = copy.copy(self)

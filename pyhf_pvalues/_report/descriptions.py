@@ -10,9 +10,9 @@ from scipy import special
 
 from pyhf_pvalues._report import verdicts
 from pyhf_pvalues._report.rounding import percent, probability, rounded, with_error
-from pyhf_pvalues._report.verdicts import Comparison
+from pyhf_pvalues._report.verdicts import Discrepancy
 from pyhf_pvalues._report.views import Description, Row
-from pyhf_pvalues._sampling.toys import lowest_hit
+from pyhf_pvalues._sampling.estimator import lowest_hit
 
 if TYPE_CHECKING:
     from pyhf_pvalues._report.results import Exclusion, Fit, Interval, Limit, PValue, ToyResult
@@ -106,7 +106,7 @@ def of_interval(result: Interval) -> Description:
         ("lower end", result.lower, result.lower_error, result.lower_asymptotic),
         ("upper end", result.upper, result.upper_error, result.upper_asymptotic),
     ]
-    comparisons = [Comparison.of_values(*end, size=result.upper - result.lower) for end in ends]
+    comparisons = [Discrepancy.of_values(*end, size=result.upper - result.lower) for end in ends]
     notes = [
         ("Best fit", f"{result.poi} = {rounded(result.best_fit)}"),
         _scan_note("Feldman-Cousins: the interval spans all accepted values.", result.poi),
@@ -145,7 +145,7 @@ def _p_value_verdict(result: PValue) -> str:
         return verdicts.at_zero("p", result.p_asymptotic)
     if not result.precise:
         return verdicts.NOT_PRECISE
-    comparison = Comparison.of_logs(
+    comparison = Discrepancy.of_logs(
         "p-value", result.log_p, result.relative_error, _log_p_asymptotic(result)
     )
     shift, consequence = result.significance_asymptotic - result.significance, ""
@@ -166,7 +166,7 @@ def _exclusion_verdict(result: Exclusion) -> str:
         return "CLs is too small to compare with the formula. The signal is excluded at any level."
     log_asymptotic = math.log(result.cls_asymptotic) if result.cls_asymptotic else -math.inf
     error = result.cls_error / result.cls
-    comparison = Comparison.of_logs("observed CLs", math.log(result.cls), error, log_asymptotic)
+    comparison = Discrepancy.of_logs("observed CLs", math.log(result.cls), error, log_asymptotic)
     return verdicts.judge([comparison])
 
 
@@ -180,8 +180,8 @@ def _limit_verdict(result: Limit) -> str:
     toys, error, asymptotic = (band[_MEDIAN] for band in bands)
     return verdicts.judge(
         [
-            Comparison.of_values("observed limit", *observed, size=abs(result.limit)),
-            Comparison.of_values("median expected limit", toys, error, asymptotic, size=abs(toys)),
+            Discrepancy.of_values("observed limit", *observed, size=abs(result.limit)),
+            Discrepancy.of_values("median expected limit", toys, error, asymptotic, size=abs(toys)),
         ]
     )
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._sampling.toys import Toys, group_of_each, lowest_hit
+from pyhf_pvalues._sampling.estimator import Toys, group_of_each, lowest_hit
 
 LogTail = Callable[[Floats], Floats]
 """ln P(S ≥ s) as a function of s."""

@@ -9,7 +9,7 @@ from typing import Any
 from pyhf_pvalues._report import descriptions
 from pyhf_pvalues._report.characters import encoding_of
 from pyhf_pvalues._report.views import Description, as_html, as_text
-from pyhf_pvalues._sampling.toys import Toys, significance
+from pyhf_pvalues._sampling.estimator import Toys, significance
 
 Band = tuple[float, ...]
 """Five values, from −2σ to +2σ."""

@@ -22,7 +22,7 @@ from pyhf_pvalues._report.histogram import (
 )
 from pyhf_pvalues._report.results import Exclusion, PValue
 from pyhf_pvalues._report.rounding import rounded
-from pyhf_pvalues._sampling.toys import Toys, survival
+from pyhf_pvalues._sampling.estimator import Toys, survival
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,7 @@ _LARGEST_ERROR = 0.6  # beyond it an estimate rests on one or two toys, and may 
 _NO_TOYS = "No toys were run."
 
 
-class _Hypothesis(NamedTuple):
+class _Curve(NamedTuple):
     toys: Toys
     formula: LogTail | None
     suffix: str
@@ -42,7 +42,7 @@ class _Hypothesis(NamedTuple):
 
 
 def draw_null(ax: Axes, result: PValue) -> Axes:
-    null = _Hypothesis(result.toys, _wilks(result), "", "C0", "C3")
+    null = _Curve(result.toys, _wilks(result), "", "C0", "C3")
     _draw_distributions(ax, [null], result.threshold, _threshold_label(result))
     ax.set_xlabel(f"Test statistic {_symbol(result)}")
     return ax
@@ -50,10 +50,10 @@ def draw_null(ax: Axes, result: PValue) -> Axes:
 
 def draw_hypotheses(ax: Axes, result: Exclusion) -> Axes:
     asimov = Asimov(*result._asimov)
-    signal = _Hypothesis(
+    signal = _Curve(
         result.toys["signal"], lambda q: asimov.log_tails(q)[0], ", with signal", "C3", "C3"
     )
-    background = _Hypothesis(
+    background = _Curve(
         result.toys["background"], lambda q: asimov.log_tails(q)[1], ", background", "C0", "C0"
     )
     _draw_distributions(ax, [signal, background], result.statistic, "Observed")
@@ -85,7 +85,7 @@ def draw_significance(ax: Axes, result: PValue) -> Axes:
 
 
 def _draw_distributions(
-    ax: Axes, hypotheses: Sequence[_Hypothesis], threshold: float, threshold_label: str
+    ax: Axes, hypotheses: Sequence[_Curve], threshold: float, threshold_label: str
 ) -> None:
     edges = bin_edges([each.toys for each in hypotheses], threshold)
     histograms = [binned(each.toys, edges) for each in hypotheses]
@@ -104,7 +104,7 @@ def _draw_distributions(
 
 
 def _draw_histogram(
-    ax: Axes, axis: ProbabilityAxis, hypothesis: _Hypothesis, histogram: Histogram, threshold: float
+    ax: Axes, axis: ProbabilityAxis, hypothesis: _Curve, histogram: Histogram, threshold: float
 ) -> None:
     steps, colour = np.repeat(histogram.edges, 2)[1:-1], hypothesis.colour
     log_p, error = np.repeat(histogram.log_p, 2), np.repeat(histogram.relative_error, 2)
@@ -115,7 +115,7 @@ def _draw_histogram(
     ax.fill_between(np.maximum(steps, threshold), floor, heights, color=colour, alpha=0.12, lw=0)
 
 
-def _draw_formula(ax: Axes, axis: ProbabilityAxis, hypothesis: _Hypothesis, edges: Floats) -> None:
+def _draw_formula(ax: Axes, axis: ProbabilityAxis, hypothesis: _Curve, edges: Floats) -> None:
     assert hypothesis.formula is not None
     heights = axis.heights(binned_formula(hypothesis.formula, edges))
     centres, label = (edges[:-1] + edges[1:]) / 2, f"Asymptotic{hypothesis.suffix}"

@@ -18,7 +18,7 @@ ONLY_A_BOUND = (
 NOT_PRECISE = "This run is not precise, so there is no verdict on the asymptotic value."
 
 
-class Comparison(NamedTuple):
+class Discrepancy(NamedTuple):
     """How the asymptotic value of one quantity stands to the toys'."""
 
     quantity: str
@@ -61,7 +61,7 @@ class Comparison(NamedTuple):
         return abs(self.difference) > max(_ERRORS * self.error, _FIT_NOISE)
 
 
-def judge(comparisons: Sequence[Comparison], consequence: str = "") -> str:
+def judge(comparisons: Sequence[Discrepancy], consequence: str = "") -> str:
     """The verdict on a precise run. `consequence` is said if the difference is real."""
     real = [each for each in comparisons if each.is_real]
     if not real:

@@ -1,1 +1,1 @@
-"""Seeded batches: where they run, when they stop, and the files that keep them."""
+"""Where tasks run: workers, clusters, budgets, progress and signals. No statistics."""

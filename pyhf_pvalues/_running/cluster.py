@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from pyhf_pvalues._errors import InputError, MissingExtraError, PValueError, PValueWarning
-from pyhf_pvalues._running.pools import TASKS_PER_SLOT, Pool, read_answer
+from pyhf_pvalues._running.backends import TASKS_PER_SLOT, Backend, read_answer
 from pyhf_pvalues._running.shipping import Missing, Parcel, Task, run_parcel
 
 _SECONDS_TO_CONNECT = 4
@@ -74,7 +74,7 @@ async def _greet(address: str) -> None:
         raise ValueError(f"it is a {identity['type']}")
 
 
-class DaskPool(Pool):
+class DaskBackend(Backend):
     """A user's Dask client.
 
     Shared objects are uploaded once, as tasks, which Dask can repeat if their worker dies. Only a

@@ -10,9 +10,9 @@ import numpy as np
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._running.records import as_stored
 from pyhf_pvalues._running.stream import Check, Slot, Stream, Work, evaluate_counting
-from pyhf_pvalues._sampling.experiment import Density, Experiment, Outcome
+from pyhf_pvalues._sampling.estimator import Batch, lowest_hit
+from pyhf_pvalues._sampling.experiment import Experiment, Outcome, Proposal
 from pyhf_pvalues._sampling.methods import Tuner
-from pyhf_pvalues._sampling.toys import Batch, lowest_hit
 
 _FEWEST_AUDITED, _MOST_AUDITED = 384, 1024
 _MOST_AUDITS = 4
@@ -45,7 +45,7 @@ class Pilot:
         pieces = np.split(data, range(size, len(data), size))
         return _joined(self.compute([partial(task, each, np.empty(0)) for each in pieces]))[2]
 
-    def sample(self, density: Density, n: int) -> tuple[Floats, Floats, Outcome]:
+    def sample(self, density: Proposal, n: int) -> tuple[Floats, Floats, Outcome]:
         """These toys are the result so far, should the run be stopped before the pilot ends."""
         experiment, size = self.stream.experiment, self.stream.batch_size(0)
         task = partial(_draw_and_try, experiment, self.check, density)
@@ -97,10 +97,10 @@ def _try(experiment: Experiment, check: Check, data: Floats, log_weight: Floats)
 
 
 def _draw_and_try(
-    experiment: Experiment, check: Check, density: Density, seed: int, size: int
+    experiment: Experiment, check: Check, density: Proposal, seed: int, size: int
 ) -> Trial:
     return _try(
-        experiment, check, *density.draw(experiment.latent, np.random.default_rng(seed), size)
+        experiment, check, *density.draw(experiment.space, np.random.default_rng(seed), size)
     )
 
 

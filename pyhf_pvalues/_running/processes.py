@@ -10,14 +10,14 @@ from typing import Any
 from weakref import WeakSet
 
 from pyhf_pvalues._errors import PValueWarning
-from pyhf_pvalues._running.pools import PicklingPool, Pool
+from pyhf_pvalues._running.backends import Backend, PicklingBackend
 from pyhf_pvalues._running.shipping import Missing, ShippingError, Task, rehearse_parcel
 
 _SECONDS_BEFORE_STARTING = 2.0
 _SECONDS_TO_END = 1.0
 
 
-class LateProcesses(Pool):
+class LateProcesses(Backend):
     """Works inline until processes are worth their start-up, and on until one of them is ready."""
 
     def __init__(self, count: int, *, asked_for: bool) -> None:
@@ -27,7 +27,7 @@ class LateProcesses(Pool):
         self._gave_up = False
         self._executor: Any = None
         self._rehearsals: list[Future[None]] = []
-        self._processes: PicklingPool | None = None
+        self._processes: PicklingBackend | None = None
         self._shipped: WeakSet[Future[Any]] = WeakSet()
 
     def capacity(self) -> int:
@@ -68,7 +68,7 @@ class LateProcesses(Pool):
         if feeder is not None:
             feeder.join(_SECONDS_TO_END)
 
-    def _ready_processes(self, task: Task) -> PicklingPool | None:
+    def _ready_processes(self, task: Task) -> PicklingBackend | None:
         if self._gave_up or self._seconds_inline < _SECONDS_BEFORE_STARTING:
             return None
         if self._executor is None:
@@ -76,7 +76,7 @@ class LateProcesses(Pool):
         if self._processes is None:
             for rehearsal in filter(Future.done, self._rehearsals):
                 rehearsal.result()
-                self._processes = PicklingPool(self._executor, self._count, self.packer)
+                self._processes = PicklingBackend(self._executor, self._count, self.packer)
         return self._processes
 
     def _start(self, task: Task) -> None:

@@ -9,13 +9,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyhf_pvalues._running.stream import Record, Slot, Work
-from pyhf_pvalues._sampling.methods import DENSITY_PARTS
-from pyhf_pvalues._sampling.toys import Batch
+from pyhf_pvalues._sampling.estimator import Batch
+from pyhf_pvalues._sampling.mixture import Mixture, Normal
+from pyhf_pvalues._sampling.preselection import Preselection
+from pyhf_pvalues._sampling.surrogate import Features, PlaneWaves, Quadratic, Surrogate
+from pyhf_pvalues._sampling.vegas import VegasMap
 
 Arrays = dict[str, NDArray[Any] | Sequence[NDArray[Any]]]
 
 _COUNTERS = ("is_frozen", "pilot_budget", "n_pilot", "n_pilot_failed", "n_pilot_calls", "fit_bias")
-_PARTS = {part.__name__: part for part in DENSITY_PARTS}
+_LAYOUTS: dict[str, tuple[Any, dict[str, str]]] = {
+    "Mixture": (Mixture, {}),
+    "Normal": (Normal, {}),
+    "Quadratic": (Quadratic, {}),
+    "Ripples": (PlaneWaves, {}),
+    "Guesses": (Features, {"design_points": "centres", "waves": "ripples"}),
+    "Boundary": (Surrogate, {"features": "guesses"}),
+    "Thinning": (
+        Preselection,
+        {
+            "mixture": "pool",
+            "surrogate": "boundary",
+            "candidates_per_toy": "per_toy",
+            "defensive": "ladder",
+            "defensive_share": "breadth",
+        },
+    ),
+    "VegasMap": (VegasMap, {}),
+}
 
 
 def pack_records(records: Mapping[str, Record]) -> tuple[dict[str, Any], Arrays]:
@@ -63,10 +84,15 @@ def _pack(value: Any, path: str, arrays: Arrays) -> Any:
         return path
     if isinstance(value, tuple):
         return [_pack(each, f"{path}/{i}", arrays) for i, each in enumerate(value)]
-    if isinstance(value, DENSITY_PARTS):
-        names = [each.name for each in fields(value)]
-        packed = {name: _pack(getattr(value, name), f"{path}/{name}", arrays) for name in names}
-        return {"type": type(value).__name__, **packed}
+    for tag, (kind, keys) in _LAYOUTS.items():
+        if isinstance(value, kind):
+            named = {
+                keys.get(each.name, each.name): getattr(value, each.name) for each in fields(value)
+            }
+            return {
+                "type": tag,
+                **{key: _pack(each, f"{path}/{key}", arrays) for key, each in named.items()},
+            }
     return value
 
 
@@ -76,8 +102,13 @@ def _unpack(value: Any, arrays: Mapping[str, NDArray[Any]]) -> Any:
     if isinstance(value, list):
         return tuple(_unpack(each, arrays) for each in value)
     if isinstance(value, dict):
-        parts = {name: _unpack(each, arrays) for name, each in value.items() if name != "type"}
-        return _PARTS[value["type"]](**parts)
+        kind, keys = _LAYOUTS[value["type"]]
+        return kind(
+            **{
+                each.name: _unpack(value[keys.get(each.name, each.name)], arrays)
+                for each in fields(kind)
+            }
+        )
     return value
 
 

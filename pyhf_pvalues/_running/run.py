@@ -26,10 +26,10 @@ from pyhf_pvalues._running.stream import (
     run_batch,
 )
 from pyhf_pvalues._running.workers import Task, Workers
+from pyhf_pvalues._sampling.estimator import Toys
 from pyhf_pvalues._sampling.experiment import Experiment, Goal
 from pyhf_pvalues._sampling.methods import TUNERS
 from pyhf_pvalues._sampling.mixture import Mixture
-from pyhf_pvalues._sampling.toys import Toys
 
 OUT_OF_TOYS = "The budget of toys ran out. Raise max_toys (--max-toys), or pyhf's ntoys."
 OUT_OF_TIME = "The budget of time ran out. Raise max_seconds (--max-seconds)."
@@ -85,7 +85,7 @@ class Run:
 
     def open(self, name: str, experiment: Experiment, goal: Goal) -> Stream:
         """A stream with a tuned density, and no toys yet."""
-        stream = Stream(name, experiment, goal, Record(Mixture.null(experiment.latent.size)))
+        stream = Stream(name, experiment, goal, Record(Mixture.null(experiment.space.size)))
         stored, room = self.records.get(name), self.settings.max_toys - self.n_toys
         budget = int(min(room, 1e9)) // 3
         ample = _AMPLE_FOR_VEGAS if self.settings.method == "vegas" else _AMPLE_FOR_A_PILOT

@@ -7,7 +7,7 @@ import numpy as np
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._running.run import Run, Stopped
 from pyhf_pvalues._running.stream import Stream
-from pyhf_pvalues._sampling.toys import Tail
+from pyhf_pvalues._sampling.estimator import Tail
 
 _MOST_AT_FIRST = 4096
 _HITLESS = 20_000  # importance-sampled toys without a hit, after which more would not help

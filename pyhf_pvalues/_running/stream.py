@@ -10,8 +10,7 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._model.theory import tally
-from pyhf_pvalues._sampling.experiment import Density, Experiment, Goal, Outcome
-from pyhf_pvalues._sampling.toys import (
+from pyhf_pvalues._sampling.estimator import (
     CERTAIN,
     GROUP,
     Batch,
@@ -20,6 +19,7 @@ from pyhf_pvalues._sampling.toys import (
     estimate_tail,
     lowest_hit,
 )
+from pyhf_pvalues._sampling.experiment import Experiment, Goal, Outcome, Proposal
 
 _BATCHES_PER_DOUBLING = 16
 _LONGEST_BATCH = 0.25  # in seconds, so that a run stops promptly
@@ -47,7 +47,7 @@ class Work(NamedTuple):
 class Record:
     """All that a stream has computed. Run files store it."""
 
-    density: Density
+    density: Proposal
     is_frozen: bool = False
     """The pilot has ended. One that was cut short is done again when the run resumes."""
     pilot_budget: int = 0
@@ -92,7 +92,7 @@ class Stream:
     def batch_size(self, index: int) -> int:
         """Small at first, so that an easy problem stops early; then larger, for less overhead."""
         largest = min(
-            _LONGEST_BATCH / self.experiment.seconds, _LARGEST_BATCH / self.experiment.latent.size
+            _LONGEST_BATCH / self.experiment.seconds, _LARGEST_BATCH / self.experiment.space.size
         )
         doublings = min(3 + index // _BATCHES_PER_DOUBLING, math.log2(max(largest / GROUP, 1)), 9)
         return GROUP << int(doublings)
@@ -106,10 +106,10 @@ class Stream:
 
 
 def run_batch(
-    experiment: Experiment, density: Density, seed: np.random.SeedSequence, size: int, check: Check
+    experiment: Experiment, density: Proposal, seed: np.random.SeedSequence, size: int, check: Check
 ) -> Work:
     """The unit of work: a pure function of its arguments, for any worker."""
-    data, log_weight = density.draw(experiment.latent, np.random.default_rng(seed), size)
+    data, log_weight = density.draw(experiment.space, np.random.default_rng(seed), size)
     outcome, n_calls = evaluate_counting(experiment, data, check, with_gradient=False)
     statistic = np.maximum(outcome.statistic, experiment.floor)
     return Work(Batch(statistic, log_weight, np.flatnonzero(outcome.failed)), n_calls)

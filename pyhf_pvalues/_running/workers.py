@@ -17,9 +17,9 @@ from typing import Any
 from weakref import WeakSet
 
 from pyhf_pvalues._errors import InputError, PValueError
+from pyhf_pvalues._running.backends import Backend, PicklingBackend, ThreadBackend
 from pyhf_pvalues._running.blas import one_blas_thread
-from pyhf_pvalues._running.cluster import DaskPool, connect
-from pyhf_pvalues._running.pools import PicklingPool, Pool, ThreadPool
+from pyhf_pvalues._running.cluster import DaskBackend, connect
 from pyhf_pvalues._running.processes import LateProcesses
 from pyhf_pvalues._running.shipping import Missing, Task
 
@@ -33,14 +33,14 @@ _InFlight = dict[Future[Any], tuple[int, Task]]
 class Workers:
     """Whatever runs the tasks. Made by `open_workers`."""
 
-    def __init__(self, pool: Pool) -> None:
-        self._pool = pool
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
         self._futures: WeakSet[Future[Any]] = WeakSet()
 
     def share(self, *objects: object) -> None:
         """Send these to each worker once, not with every task. They must not change afterwards."""
         for value in objects:
-            self._pool.packer.share(value)
+            self._backend.packer.share(value)
 
     def run(self, tasks: Iterable[Task], deadline: float) -> Generator[tuple[int, Any], None, None]:
         """Each task's index and result, as they finish, until `time.monotonic()` is `deadline`.
@@ -68,12 +68,12 @@ class Workers:
 
     def close(self) -> None:
         self._cancel(self._futures)  # of runs that were left half read
-        self._pool.close()
+        self._backend.close()
 
     def _fill(
         self, in_flight: _InFlight, waiting: Iterator[tuple[int, Task]], deadline: float
     ) -> None:
-        while self._pool.capacity() > len(in_flight) and time.monotonic() < deadline:
+        while self._backend.capacity() > len(in_flight) and time.monotonic() < deadline:
             if (entry := next(waiting, None)) is None:
                 return
             in_flight[self._submit(entry[1])] = entry
@@ -83,20 +83,20 @@ class Workers:
             index, task = in_flight.pop(future)
             if future.cancelled():
                 raise PValueError("The executor was shut down. Keep it open until the run ends.")
-            result = self._pool.result(future)
+            result = self._backend.result(future)
             if not isinstance(result, Missing):
                 yield index, result
             elif time.monotonic() < deadline:
                 in_flight[self._submit(task, result)] = index, task
 
     def _submit(self, task: Task, missing: Missing | None = None) -> Future[Any]:
-        future = self._pool.submit(task, missing)
+        future = self._backend.submit(task, missing)
         self._futures.add(future)
         return future
 
     def _cancel(self, futures: Iterable[Future[Any]]) -> None:
         for future in list(futures):
-            self._pool.cancel(future)
+            self._backend.cancel(future)
 
 
 @contextmanager
@@ -110,10 +110,10 @@ def open_workers(workers: int | None, executor: Any, *, releases_gil: bool) -> I
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         if executor is None:
-            pool = _local_pool(count, releases_gil, stack)
+            backend = _local_backend(count, releases_gil, stack)
         else:
-            pool = _borrowed_pool(executor, count)
-        yield stack.enter_context(closing(Workers(pool)))
+            backend = _borrowed_backend(executor, count)
+        yield stack.enter_context(closing(Workers(backend)))
 
 
 def _checked_count(workers: object) -> int | None:
@@ -127,21 +127,21 @@ def _checked_count(workers: object) -> int | None:
     return int(workers)
 
 
-def _local_pool(workers: int | None, releases_gil: bool, stack: ExitStack) -> Pool:
+def _local_backend(workers: int | None, releases_gil: bool, stack: ExitStack) -> Backend:
     count = workers or _usable_cores()
     if count == 1:
-        return Pool()
+        return Backend()
     if not releases_gil:
         return LateProcesses(count, asked_for=workers is not None)
     threads = ThreadPoolExecutor(count, thread_name_prefix="pyhf_pvalues")
     stack.callback(threads.shutdown, wait=False)
-    return ThreadPool(threads, count)
+    return ThreadBackend(threads, count)
 
 
-def _borrowed_pool(executor: Any, workers: int | None) -> Pool:
+def _borrowed_backend(executor: Any, workers: int | None) -> Backend:
     distributed = sys.modules.get("distributed")  # whoever has a client has imported it
     if distributed and isinstance(executor, distributed.Client):
-        return DaskPool(executor, workers)
+        return DaskBackend(executor, workers)
     if not isinstance(executor, Executor):
         raise InputError(
             f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}. "
@@ -149,8 +149,8 @@ def _borrowed_pool(executor: Any, workers: int | None) -> Pool:
         )
     slots = workers or getattr(executor, "_max_workers", None) or _usable_cores()
     if isinstance(executor, ThreadPoolExecutor):
-        return ThreadPool(executor, slots)
-    return PicklingPool(executor, slots)
+        return ThreadBackend(executor, slots)
+    return PicklingBackend(executor, slots)
 
 
 def _usable_cores() -> int:

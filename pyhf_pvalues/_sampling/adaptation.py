@@ -1,25 +1,24 @@
-"""Fits the pool of candidates to the learnt boundary. This takes cheap draws, and no fits."""
+"""Fits the mixture of candidates to the learnt surrogate. This takes cheap draws, and no fits."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
-from pyhf_pvalues._sampling.boundary import Boundary, log_chance
-from pyhf_pvalues._sampling.geometry import Geometry
-from pyhf_pvalues._sampling.latent import FARTHEST_Y, Latent
-from pyhf_pvalues._sampling.mixture import Candidates, Mixture, Normal
-from pyhf_pvalues._sampling.thinning import Thinning
+from pyhf_pvalues._sampling.mixture import Candidates, InitialMixture, Mixture, Normal
+from pyhf_pvalues._sampling.normal_space import FARTHEST_Y, NormalSpace
+from pyhf_pvalues._sampling.preselection import Preselection
+from pyhf_pvalues._sampling.surrogate import Surrogate, log_chance
 
 _MOST_PASSES = 4
 _ENOUGH_CANDIDATES = 100  # effective ones, below which a fit to them is rough
 _MOST_NORMALS = 4
-_GEOMETRIC_SHARE = 0.35  # stays as the geometry laid it out, in case the boundary is wrong
+_GEOMETRIC_SHARE = 0.35  # stays as the initial laid it out, in case the surrogate is wrong
 _FEWEST_PER_TOY, _MOST_PER_TOY = 12, 256
 
 
 class _Target(NamedTuple):
-    """The density that toys should have, as weighted candidates."""
+    """The proposal that toys should have, as weighted candidates."""
 
     candidates: Candidates
     log_hit: Floats
@@ -27,58 +26,62 @@ class _Target(NamedTuple):
 
 
 def adapt(
-    latent: Latent,
-    geometry: Geometry,
-    pool: Mixture,
-    boundary: Boundary,
+    space: NormalSpace,
+    initial: InitialMixture,
+    mixture: Mixture,
+    surrogate: Surrogate,
     rng: np.random.Generator,
     seconds: float,
-    breadth: float,
-) -> Thinning:
-    """A density for toys that take `seconds` each, starting from the present `pool`."""
-    axes = boundary.guesses.value.axes
-    n = int(np.clip(250 * len(axes), 3000, max(2e6 / max(latent.size, len(pool.shares)), 3000)))
-    pool = pool.merged(geometry.pool)
+    defensive_share: float,
+) -> Preselection:
+    """A proposal for toys that take `seconds` each, starting from the present `mixture`."""
+    axes = surrogate.features.value.axes
+    n = int(np.clip(250 * len(axes), 3000, max(2e6 / max(space.size, len(mixture.shares)), 3000)))
+    mixture = mixture.merged(initial.mixture)
     for _ in range(_MOST_PASSES):
-        candidates = pool.candidates(latent, rng, n)
-        log_hit = log_chance(boundary.margin(latent, candidates.data))
+        candidates = mixture.candidates(space, rng, n)
+        log_hit = log_chance(surrogate.margin(space, candidates.data))
         target = _Target(candidates, log_hit, _normalised(candidates.log_weight + log_hit / 2))
-        pool = _fit_pool(latent, geometry, axes, target)
+        mixture = _fit_mixture(space, initial, axes, target)
         if 1 / (target.weight @ target.weight) > _ENOUGH_CANDIDATES:
             break
-    per_toy = _candidates_per_toy(latent, pool, target, seconds / _seconds(latent, pool, boundary))
-    ladder = _padded(geometry.ladder, geometry.pool, pool)
-    return Thinning(pool, boundary, per_toy, ladder, breadth)
+    candidates_per_toy = _candidates_per_toy(
+        space, mixture, target, seconds / _seconds(space, mixture, surrogate)
+    )
+    defensive = _padded(initial.defensive, initial.mixture, mixture)
+    return Preselection(mixture, surrogate, candidates_per_toy, defensive, defensive_share)
 
 
-def _fit_pool(latent: Latent, geometry: Geometry, axes: Floats, target: _Target) -> Mixture:
-    """The geometry's mixture, with parts added that have the target's means and widths."""
-    start, (y, data, _, _) = geometry.pool, target.candidates
+def _fit_mixture(
+    space: NormalSpace, initial: InitialMixture, axes: Floats, target: _Target
+) -> Mixture:
+    """The initial's mixture, with parts added that have the target's means and widths."""
+    start, (y, data, _, _) = initial.mixture, target.candidates
     weight = _tempered(target.weight)
-    tilts = np.vstack([start.tilts, latent.feasible(_mean(data, weight, axes)[None])])
+    tilts = np.vstack([start.tilts, space.feasible(_mean(data, weight, axes)[None])])
     normals = start.normals
-    if np.abs(y[:, latent.counts]).max(initial=0) < 0.7 * FARTHEST_Y:
-        for rows in _parts(latent, geometry.centres, data):
+    if np.abs(y[:, space.counts]).max(initial=0) < 0.7 * FARTHEST_Y:
+        for rows in _parts(space, initial.design_points, data):
             if target.weight[rows].sum() > 0.01:
                 normals += (_fit_normal(y[rows], _tempered(target.weight[rows]), axes),)
-        if len(geometry.plane) > len(axes) / 2 + 4:  # too many directions to fit one by one
-            normals += (_fit_shell(y, weight, geometry.plane),)
+        if len(initial.plane) > len(axes) / 2 + 4:  # too many directions to fit one by one
+            normals += (_fit_shell(y, weight, initial.plane),)
     size = len(tilts) + len(normals)
     even = Mixture(tilts, normals, np.full(size, 1 / size))
     fixed = _GEOMETRIC_SHARE * _padded(start.shares, start, even)
-    densities = even.weigh(latent, y, data).relative
+    densities = even.weigh(space, y, data).relative
     return Mixture(tilts, normals, _fit_shares(densities, target.weight, fixed))
 
 
-def _parts(latent: Latent, centres: Floats, data: Floats) -> list[Integers]:
-    """The candidates in each part of the tail, as seen from a few centres that lie far apart."""
-    seeds = centres[:1]
+def _parts(space: NormalSpace, design_points: Floats, data: Floats) -> list[Integers]:
+    """The candidates in each part of the tail, as seen from a few design_points that lie far apart."""
+    seeds = design_points[:1]
     while len(seeds) < _MOST_NORMALS:
-        gaps = np.linalg.norm(centres[:, None] - seeds, axis=2).min(axis=1)
+        gaps = np.linalg.norm(design_points[:, None] - seeds, axis=2).min(axis=1)
         if gaps.max() < max(2, np.linalg.norm(seeds[0])):
             break
-        seeds = np.vstack([seeds, centres[gaps.argmax()]])
-    part = latent.log_ratios(seeds, data).argmax(axis=0)
+        seeds = np.vstack([seeds, design_points[gaps.argmax()]])
+    part = space.log_ratios(seeds, data).argmax(axis=0)
     return [np.flatnonzero(part == index) for index in range(len(seeds))]
 
 
@@ -124,27 +127,29 @@ def _padded(shares: Floats, old: Mixture, new: Mixture) -> Floats:
     return np.concatenate([tilts, np.zeros(more_tilts), normals, np.zeros(more_normals)])
 
 
-def _candidates_per_toy(latent: Latent, pool: Mixture, target: _Target, cost_ratio: float) -> int:
-    """The variance is that of the thinning, plus that of the pool over this number."""
+def _candidates_per_toy(
+    space: NormalSpace, mixture: Mixture, target: _Target, cost_ratio: float
+) -> int:
+    """The variance is that of the preselection, plus that of the mixture over this number."""
     (y, data, log_weight, _), chance = target.candidates, np.exp(target.log_hit)
     squared_share = _normalised(log_weight + target.log_hit) ** 2
-    gain = np.exp(np.minimum(log_weight - pool.weigh(latent, y, data).log_weight, 100))
-    of_pool = len(y) * np.sum(squared_share / (chance * gain + 1e-200))
-    of_thinning = np.sum(squared_share / (chance * target.weight + 1e-200)) - 0.85
-    best = np.sqrt(cost_ratio * of_pool / max(of_thinning, 0.15))
+    gain = np.exp(np.minimum(log_weight - mixture.weigh(space, y, data).log_weight, 100))
+    of_mixture = len(y) * np.sum(squared_share / (chance * gain + 1e-200))
+    of_preselection = np.sum(squared_share / (chance * target.weight + 1e-200)) - 0.85
+    best = np.sqrt(cost_ratio * of_mixture / max(of_preselection, 0.15))
     return int(
         np.clip(best, _FEWEST_PER_TOY, np.clip(2 * cost_ratio, _FEWEST_PER_TOY, _MOST_PER_TOY))
     )
 
 
-def _seconds(latent: Latent, pool: Mixture, boundary: Boundary) -> float:
+def _seconds(space: NormalSpace, mixture: Mixture, surrogate: Surrogate) -> float:
     """A guess at the time of one candidate."""
-    guesses = boundary.guesses
-    n_axes = 2 * len(guesses.value.axes) + len(guesses.plane)
-    n_axes += sum(len(normal.axes) for normal in pool.normals)
-    by_observable = 0.03 + 1e-4 * (n_axes + len(pool.shares))
-    by_rest = 0.4 + 0.1 * len(latent.counts) + 0.01 * len(pool.shares)
-    return 1e-6 * (latent.size * by_observable + by_rest + 0.002 * len(guesses.ripples.phases))
+    features = surrogate.features
+    n_axes = 2 * len(features.value.axes) + len(features.plane)
+    n_axes += sum(len(normal.axes) for normal in mixture.normals)
+    by_observable = 0.03 + 1e-4 * (n_axes + len(mixture.shares))
+    by_rest = 0.4 + 0.1 * len(space.counts) + 0.01 * len(mixture.shares)
+    return 1e-6 * (space.size * by_observable + by_rest + 0.002 * len(features.waves.phases))
 
 
 def _tempered(weight: Floats) -> Floats:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Mask
-from pyhf_pvalues._sampling.latent import Latent
+from pyhf_pvalues._sampling.normal_space import NormalSpace
 
 
 class Outcome(NamedTuple):
@@ -34,12 +34,12 @@ class Goal(NamedTuple):
     reach: float = 0.0
     """The distribution is also wanted up to this many sigmas, as for an expected band."""
     has_pilot: bool = True
-    """Without a pilot, the density comes from the geometry alone."""
+    """Without a pilot, the proposal comes from the initial alone."""
 
 
 class Experiment(Protocol):
     @property
-    def latent(self) -> Latent: ...
+    def space(self) -> NormalSpace: ...
 
     @property
     def seconds(self) -> float:
@@ -64,12 +64,12 @@ class Experiment(Protocol):
     def with_starts(self, starts: tuple[Floats, ...]) -> Self: ...
 
 
-class Density(Protocol):
+class Proposal(Protocol):
     @property
     def log_heaviest(self) -> float:
         """The logarithm of a bound on the weights, or of a guess at it."""
 
-    def draw(self, latent: Latent, rng: np.random.Generator, n: int) -> tuple[Floats, Floats]:
+    def draw(self, space: NormalSpace, rng: np.random.Generator, n: int) -> tuple[Floats, Floats]:
         """Standardised data and log weights of `n` toys, in independent groups."""
 
 
@@ -83,5 +83,5 @@ class Probe(Protocol):
     def evaluate(self, data: Floats) -> Outcome:
         """With the gradient."""
 
-    def sample(self, density: Density, n: int) -> tuple[Floats, Floats, Outcome]:
-        """Toys from a density: their data, log weights and outcome."""
+    def sample(self, proposal: Proposal, n: int) -> tuple[Floats, Floats, Outcome]:
+        """Toys from a proposal: their data, log weights and outcome."""

@@ -7,7 +7,7 @@ resampled alike, so that errors come out right where sets share their random num
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._sampling.toys import Tail, Toys, group_of_each, lowest_hit
+from pyhf_pvalues._sampling.estimator import Tail, Toys, group_of_each, lowest_hit
 
 _FOLDS = 128
 REPLICAS = 128

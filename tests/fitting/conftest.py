@@ -1,6 +1,6 @@
 import pytest
 
-from pyhf_pvalues._fitting.search import prepare, search
+from pyhf_pvalues._fitting.global_fit import prepare, search
 
 
 @pytest.fixture

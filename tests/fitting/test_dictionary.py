@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pyhf_pvalues._fitting.dictionary import spread
-from pyhf_pvalues._fitting.search import prepare
+from pyhf_pvalues._fitting.global_fit import prepare
 from pyhf_pvalues._model.inputs import Gaussian
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.parameters import Parameter

@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize
 
 from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._fitting.global_fit import centred, prepare, search
 from pyhf_pvalues._fitting.scales import calibrated
-from pyhf_pvalues._fitting.search import centred, prepare, search
 from pyhf_pvalues._model.inputs import Gaussian, Poisson
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.parameters import Parameter

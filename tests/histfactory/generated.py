@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._fitting.search import Optimum, prepare, search
-from pyhf_pvalues._histfactory.adapter import from_pyhf
+from pyhf_pvalues._fitting.global_fit import Optimum, prepare, search
+from pyhf_pvalues._formats.adapter import from_pyhf
 from pyhf_pvalues._model.model import Model
 
 _LUMI = {"name": "lumi", "auxdata": [1.0], "sigmas": [0.03], "inits": [1.0], "bounds": [[0.5, 1.5]]}

@@ -7,7 +7,7 @@ import tarfile
 import pytest
 
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._histfactory.files import MAX_FILE_BYTES, MAX_NESTING, read_json
+from pyhf_pvalues._formats.files import MAX_FILE_BYTES, MAX_NESTING, read_json
 
 DOCUMENT = {"name": "µ→ττ", "data": [1, 2.5, 2**100]}
 TEXT = json.dumps(DOCUMENT, indent=2, ensure_ascii=False).replace("\n", "\r\n")

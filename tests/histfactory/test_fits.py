@@ -9,9 +9,9 @@ import pytest
 from scipy import optimize
 
 from pyhf_pvalues._errors import PValueWarning
+from pyhf_pvalues._fitting.global_fit import prepare
 from pyhf_pvalues._fitting.lockstep import descend_in_lockstep
-from pyhf_pvalues._fitting.search import prepare
-from pyhf_pvalues._histfactory.adapter import from_pyhf
+from pyhf_pvalues._formats.adapter import from_pyhf
 from tests.histfactory import generated
 from tests.histfactory.generated import Recipe
 

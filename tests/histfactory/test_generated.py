@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given, settings
 
 from pyhf_pvalues._fitting.fitter import Starts
-from pyhf_pvalues._fitting.search import prepare
+from pyhf_pvalues._fitting.global_fit import prepare
 from pyhf_pvalues._histfactory.theory import KernelTheory
 from tests.histfactory import generated
 from tests.histfactory.generated import Recipe, recipes

@@ -5,8 +5,8 @@ import pyhf
 import pytest
 
 from pyhf_pvalues._fitting.fitter import Starts
-from pyhf_pvalues._fitting.search import prepare
-from pyhf_pvalues._histfactory.adapter import from_pyhf
+from pyhf_pvalues._fitting.global_fit import prepare
+from pyhf_pvalues._formats.adapter import from_pyhf
 from tests.histfactory import generated
 from validation.benchmark import read_workspace
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._histfactory.workspace import load_analysis, select_signal
+from pyhf_pvalues._formats.workspace import load_analysis, select_signal
 
 
 def modifier(name, kind, data=None):

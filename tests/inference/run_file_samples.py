@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import pyhf_pvalues as pv
-from pyhf_pvalues._running.archive import VERSION
+from pyhf_pvalues._runfile.container import VERSION
 from tests.inference.calls import compare, counting, gaussian, linear, quietly
 
 FOLDER = Path(__file__).with_name("run_files")

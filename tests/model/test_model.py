@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._histfactory.adapter import from_pyhf
+from pyhf_pvalues._formats.adapter import from_pyhf
 from pyhf_pvalues._model.inputs import CorrelatedGaussian, Gaussian, Input, Poisson
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.parameters import Parameter

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from pyhf_pvalues._report.results import Exclusion, Interval, Limit, PValue
-from pyhf_pvalues._sampling.toys import Toys
+from pyhf_pvalues._sampling.estimator import Toys
 
 RUN = {
     "model": "search.json",

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._running.archive import read_archive, require_writable, write_archive
+from pyhf_pvalues._runfile.container import read_archive, require_writable, write_archive
 
 HEADER = {"seed": 2**100, "name": "μ\n", "numbers": [0.1 + 0.2, 5e-324, math.inf, -math.inf]}
 ARRAYS = {"weights": np.array([0.5, -np.inf, np.nan]), "density/axes": np.eye(2, 3, dtype=int).T}
@@ -115,7 +115,7 @@ def test_a_failed_write_leaves_the_old_file(path):
 def test_a_killed_write_leaves_the_old_file_and_the_next_one_tidies_up(path):
     script = (
         "import os, pathlib, signal, sys\n"
-        "from pyhf_pvalues._running.atomic import replacing\n"
+        "from pyhf_pvalues._runfile.atomic import replacing\n"
         "with replacing(pathlib.Path(sys.argv[1])):\n"
         "    os.kill(os.getpid(), signal.SIGKILL)"
     )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pyhf_pvalues._sampling.counts import FEW_EVENTS, poisson_quantile, steps
+from pyhf_pvalues._model.counts import FEW_EVENTS, poisson_quantile, steps
 
 
 def exact_steps(rate, counts):

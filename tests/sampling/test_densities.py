@@ -1,15 +1,15 @@
-"""Whatever a density looks like, its weights must give back the null."""
+"""Whatever a proposal looks like, its weights must give back the null."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
+from pyhf_pvalues._sampling.estimator import Batch, Toys, estimate_tail
 from pyhf_pvalues._sampling.experiment import Goal, Hints, Outcome
-from pyhf_pvalues._sampling.latent import Latent
 from pyhf_pvalues._sampling.methods import TUNERS
 from pyhf_pvalues._sampling.mixture import Mixture, Normal
-from pyhf_pvalues._sampling.thinning import Thinning
-from pyhf_pvalues._sampling.toys import Batch, Toys, estimate_tail
+from pyhf_pvalues._sampling.normal_space import NormalSpace
+from pyhf_pvalues._sampling.preselection import Preselection
 
 RATES = np.array([0.02, 3.0, 80.0, 0.0])
 
@@ -20,18 +20,18 @@ class Lobes:
     seconds, floor, budget = 1e-3, 0.0, 10**6
 
     def __init__(self, size):
-        self.latent, self.rng = Latent(np.zeros(size)), np.random.default_rng(1)
+        self.space, self.rng = NormalSpace(np.zeros(size)), np.random.default_rng(1)
 
     def evaluate(self, data, with_gradient=True):
         is_largest = np.arange(data.shape[1]) == np.abs(data).argmax(axis=1)[:, None]
         return Outcome((data**2).max(axis=1), np.zeros(len(data), bool), 2 * data * is_largest)
 
-    def sample(self, density, n):
-        data, log_weight = density.draw(self.latent, self.rng, n)
+    def sample(self, proposal, n):
+        data, log_weight = proposal.draw(self.space, self.rng, n)
         return data, log_weight, self.evaluate(data)
 
     def hints(self, threshold):
-        first = np.eye(self.latent.size)[:1]
+        first = np.eye(self.space.size)[:1]
         return Hints(first, first)
 
 
@@ -40,23 +40,23 @@ def tail_of(values, log_weight, threshold):
 
 
 def test_tilted_counts_have_the_nulls_normals_within_their_steps():
-    latent, normals = Latent(RATES), np.random.default_rng(0).normal(size=(20_000, 4))
-    y, data = latent.tilt(np.zeros((1, 4)), np.zeros(len(normals), int), normals)
+    space, normals = NormalSpace(RATES), np.random.default_rng(0).normal(size=(20_000, 4))
+    y, data = space.tilt(np.zeros((1, 4)), np.zeros(len(normals), int), normals)
     np.testing.assert_allclose(y, normals, atol=1e-6)
-    np.testing.assert_allclose(data, latent.standardise(normals))
+    np.testing.assert_allclose(data, space.standardise(normals))
     counts = stats.poisson.ppf(stats.norm.cdf(normals[:, :3]), RATES[:3])
-    np.testing.assert_array_equal(latent.events(data), counts)
+    np.testing.assert_array_equal(space.events(data), counts)
 
 
 def test_a_mixture_of_tilts_and_normals_gives_far_poisson_tails():
-    latent = Latent(RATES)
+    space = NormalSpace(RATES)
     tilts = np.array(
         [[0, 0, 0, 0], [30, 0, 0, 0], [0, 8, 0, 0], [0, 0, -5, 0], [0, 0, 0, 6]], float
     )
     wide = Normal(np.array([1.0, 1, -1, 1]), np.eye(4), np.full(4, 2.5))
     mixture = Mixture(tilts, (wide,), np.array([0.1, 0.15, 0.15, 0.15, 0.15, 0.3]))
-    data, log_weight = mixture.draw(latent, np.random.default_rng(0), 100_000)
-    counts = latent.events(data)
+    data, log_weight = mixture.draw(space, np.random.default_rng(0), 100_000)
+    counts = space.events(data)
     for values, threshold, answer in [
         (counts[:, 0], 4, stats.poisson.sf(3, 0.02)),
         (counts[:, 1], 17, stats.poisson.sf(16, 3)),
@@ -71,9 +71,9 @@ def test_a_mixture_of_tilts_and_normals_gives_far_poisson_tails():
 
 def test_the_pilot_finds_lobes_that_the_hints_do_not_know():
     experiment, rng = Lobes(3), np.random.default_rng(0)
-    *_, density = TUNERS["geometric"](experiment, Goal(25, 0.01), experiment, rng)
-    assert isinstance(density, Thinning)
-    data, log_weight = density.draw(experiment.latent, rng, 4096)
+    *_, proposal = TUNERS["geometric"](experiment, Goal(25, 0.01), experiment, rng)
+    assert isinstance(proposal, Preselection)
+    data, log_weight = proposal.draw(experiment.space, rng, 4096)
     tail = tail_of(experiment.evaluate(data).statistic, log_weight, 25)
     assert tail.relative_error < 0.03
     assert abs(tail.p - 6 * stats.norm.sf(5)) < 3.5 * tail.error
@@ -82,8 +82,8 @@ def test_the_pilot_finds_lobes_that_the_hints_do_not_know():
 @pytest.mark.parametrize("method", ["geometric", "vegas"])
 def test_a_density_tuned_for_one_tail_is_unbiased_for_another(method):
     experiment, rng = Lobes(2), np.random.default_rng(0)
-    *_, density = TUNERS[method](experiment, Goal(12, 0.02), experiment, rng)
-    data, log_weight = density.draw(experiment.latent, rng, 40_000)
+    *_, proposal = TUNERS[method](experiment, Goal(12, 0.02), experiment, rng)
+    data, log_weight = proposal.draw(experiment.space, rng, 40_000)
     tail = tail_of(data.sum(axis=1), log_weight, 1.5)
     assert tail.relative_error < 0.05
     assert abs(tail.p - stats.norm.sf(1.5 / np.sqrt(2))) < 3.5 * tail.error

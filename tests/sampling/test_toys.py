@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from pyhf_pvalues._formulae import log_chi2_tail
+from pyhf_pvalues._sampling.estimator import GROUP, Batch, Toys, estimate_tail
 from pyhf_pvalues._sampling.resampling import log_tail_replicas
-from pyhf_pvalues._sampling.toys import GROUP, Batch, Toys, estimate_tail
 
 
 def toys_of(statistic, log_weight=0.0, failed=()):

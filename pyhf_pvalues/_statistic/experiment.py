@@ -9,11 +9,11 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._fitting.audit import audit
-from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
-from pyhf_pvalues._inference.joint import View
+from pyhf_pvalues._fitting.fitter import Fitter, Starts
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._sampling.experiment import Hints, Outcome
-from pyhf_pvalues._sampling.latent import Latent
+from pyhf_pvalues._sampling.normal_space import NormalSpace
+from pyhf_pvalues._statistic.shared_data import View
 
 _AUDIT_SECONDS = 0.5  # of toys, each of which is fitted some ten times
 
@@ -43,8 +43,8 @@ class ToyExperiment:
     hints: Callable[[float], Hints]
 
     @cached_property
-    def latent(self) -> Latent:
-        return Latent(np.where(self.inputs.is_count, self.truth, 0))
+    def space(self) -> NormalSpace:
+        return NormalSpace(np.where(self.inputs.is_count, self.truth, 0))
 
     @property
     def seconds(self) -> float:
@@ -76,7 +76,7 @@ class ToyExperiment:
     def needs_audit(self) -> bool:
         """The fits of other theories are rehearsed before the run, which takes fewer calls."""
         theories = [side.fitter.landscape.theory for side in self._sides]
-        is_wild = any(isinstance(each, CompiledTheory) and each.has_valleys for each in theories)
+        is_wild = any(each.guards_minima and each.may_have_local_minima for each in theories)
         return is_wild and self.null.fitter.minimizer is None
 
     def audit(
@@ -110,8 +110,8 @@ class ToyExperiment:
         return [side for side in (self.null, self.alternative) if side]
 
     def _measured(self, data: Floats) -> Floats:
-        is_few = np.zeros(self.latent.size, bool)
-        is_few[self.latent.counts] = True
+        is_few = np.zeros(self.space.size, bool)
+        is_few[self.space.counts] = True
         measured = self.inputs.from_normal(self.truth, data, skip=is_few)
-        measured[:, is_few] = self.latent.events(data)
+        measured[:, is_few] = self.space.events(data)
         return measured

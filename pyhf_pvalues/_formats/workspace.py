@@ -10,10 +10,10 @@ import pyhf
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._histfactory import checks, schema
-from pyhf_pvalues._histfactory.files import as_json, blaming, file_label, read_json
-from pyhf_pvalues._histfactory.model_checks import check_data, check_model
-from pyhf_pvalues._histfactory.patches import (
+from pyhf_pvalues._formats import checks, schema
+from pyhf_pvalues._formats.files import as_json, blaming, file_label, read_json
+from pyhf_pvalues._formats.model_checks import check_data, check_model
+from pyhf_pvalues._formats.patches import (
     apply_patch,
     is_patch,
     is_patchset,

@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._running.atomic import replacing, try_replacing
+from pyhf_pvalues._runfile.atomic import replacing, try_replacing
 
 FORMAT = "pyhf_pvalues run"
 VERSION = 1

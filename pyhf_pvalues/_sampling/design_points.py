@@ -8,15 +8,24 @@ from scipy import special
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._sampling.experiment import Outcome, Probe
-from pyhf_pvalues._sampling.latent import Latent
+from pyhf_pvalues._sampling.normal_space import NormalSpace
 
 _RADIAL_STEPS = 6
 _HOPELESS = 16.0  # a tilt whose squared distance exceeds the least by this much adds nothing
 _MOST_LEADS = 8
-_TURNING = (16, 4, 1, 1, 1, 1, 1, 0)  # how many of the centres found are turned, time after time
+_TURNING = (
+    16,
+    4,
+    1,
+    1,
+    1,
+    1,
+    1,
+    0,
+)  # how many of the design_points found are turned, time after time
 
 
-class Centres(NamedTuple):
+class DesignPoints(NamedTuple):
     """Tilts at the edge of the tail, one row each."""
 
     means: Floats
@@ -24,13 +33,13 @@ class Centres(NamedTuple):
     """In sigmas, with a penalty where the threshold is out of reach."""
     gradient: Floats
 
-    def take(self, rows: list[int]) -> "Centres":
-        return Centres._make(field[rows] for field in self)
+    def take(self, rows: list[int]) -> "DesignPoints":
+        return DesignPoints._make(field[rows] for field in self)
 
-    def join(self, other: "Centres") -> "Centres":
-        return Centres._make(map(np.concatenate, zip(self, other, strict=True)))
+    def join(self, other: "DesignPoints") -> "DesignPoints":
+        return DesignPoints._make(map(np.concatenate, zip(self, other, strict=True)))
 
-    def distinct(self) -> "Centres":
+    def distinct(self) -> "DesignPoints":
         """Those that matter, nearest first, without those that repeat a nearer one."""
         kept: list[int] = []
         for row in np.argsort(self.distance, kind="stable").tolist():
@@ -40,13 +49,15 @@ class Centres(NamedTuple):
         return self.take(kept)
 
 
-class Edge:
-    """The search for centres."""
+class DesignPointSearch:
+    """The search for design_points."""
 
-    def __init__(self, latent: Latent, threshold: float, probe: Probe) -> None:
-        self._latent, self._threshold, self._probe = latent, threshold, probe
-        self._origin = float(probe.evaluate(np.zeros((1, latent.size))).statistic[0])
-        self.centres = Centres(np.empty((0, latent.size)), np.empty(0), np.empty((0, latent.size)))
+    def __init__(self, space: NormalSpace, threshold: float, probe: Probe) -> None:
+        self._space, self._threshold, self._probe = space, threshold, probe
+        self._origin = float(probe.evaluate(np.zeros((1, space.size))).statistic[0])
+        self.design_points = DesignPoints(
+            np.empty((0, space.size)), np.empty(0), np.empty((0, space.size))
+        )
 
     def follow(self, rays: Floats) -> None:
         """Search along the rays, and then along the gradients found there."""
@@ -59,40 +70,40 @@ class Edge:
             if not len(rays[:affordable]):
                 return
             found = self._search(rays[:affordable], distance[:affordable]).distinct()
-            self.centres = self.centres.join(found).distinct()
+            self.design_points = self.design_points.join(found).distinct()
             if turn > 1 and found.distance[0] ** 2 > nearest**2 - 0.1:
                 return
             nearest, means, gradient = found.distance[0], found.means[:most], found.gradient[:most]
-            distance = self._latent.distance(means)
-            rays = at_distance(self._latent, gradient, distance, self._latent.means)
+            distance = self._space.distance(means)
+            rays = at_distance(self._space, gradient, distance, self._space.means)
             has_turned = (self._apart(rays, means) > 0.3) & gradient.any(axis=1)
             rays = (rays + means) / 2 if turn else rays  # full turns can swing to and fro
             rays, distance = rays[has_turned], distance[has_turned]
 
     def push_out(self, statistic: Floats) -> None:
-        """Move the centres out by as much as the best of these toys fell short."""
+        """Move the design_points out by as much as the best of these toys fell short."""
         rise = max(np.quantile(statistic, 0.9, method="lower") - self._origin, 1e-9)
         factor = min(np.sqrt((self._threshold - self._origin) / rise), 1.5)
-        means, distance, gradient = self.centres
-        means = at_distance(self._latent, means, factor * self._latent.distance(means))
-        self.centres = Centres(means, factor * distance, gradient)
+        means, distance, gradient = self.design_points
+        means = at_distance(self._space, means, factor * self._space.distance(means))
+        self.design_points = DesignPoints(means, factor * distance, gradient)
 
     def follow_leads(self, data: Floats, outcome: Outcome) -> None:
-        """Look where the tangent planes of toys point to tail that the centres do not cover."""
+        """Look where the tangent planes of toys point to tail that the design_points do not cover."""
         steepness = np.linalg.norm(outcome.gradient, axis=1)
         rise, wanted = outcome.statistic - self._origin, self._threshold - self._origin
         rows = np.flatnonzero((steepness > 0) & (0.3 * wanted < rise) & (rise < 3 * wanted))
         gradient, rise = outcome.gradient[rows], rise[rows]
         # The root of the rise is nearer to linear than the statistic is.
         height = (gradient * data[rows]).sum(axis=1) + 2 * (np.sqrt(wanted * rise) - rise)
-        nearest = self.centres.distance[0]
+        nearest = self.design_points.distance[0]
         guess = np.full(len(rows), nearest)
-        leads = at_distance(self._latent, gradient, guess, self._latent.means)
+        leads = at_distance(self._space, gradient, guess, self._space.means)
         distance = nearest * (height / np.maximum((gradient * leads).sum(axis=1), 1e-9)).clip(
             0.9, 3
         )
-        leads = at_distance(self._latent, leads, distance)
-        covered = special.logsumexp(self._latent.log_ratios(self.centres.means, leads), axis=0)
+        leads = at_distance(self._space, leads, distance)
+        covered = special.logsumexp(self._space.log_ratios(self.design_points.means, leads), axis=0)
         chosen: list[int] = []
         while len(chosen) < min(_MOST_LEADS, len(rows)):
             # The logarithm of what a lobe there would add to the variance, relative to the nearest.
@@ -100,21 +111,21 @@ class Edge:
             if harm.max() < 1:
                 break
             chosen.append(int(harm.argmax()))
-            covered = np.logaddexp(covered, self._latent.log_ratios(leads[chosen[-1:]], leads)[0])
+            covered = np.logaddexp(covered, self._space.log_ratios(leads[chosen[-1:]], leads)[0])
         self.follow(leads[chosen])
 
-    def _search(self, rays: Floats, distance: Floats) -> Centres:
+    def _search(self, rays: Floats, distance: Floats) -> DesignPoints:
         """Newton's method on the power law that the statistic's rise follows, within a bracket."""
-        latent, wanted = self._latent, (np.sqrt(self._threshold - self._origin) - 0.02) ** 2
-        found = Centres(np.zeros_like(rays), np.full(len(rays), np.inf), np.zeros_like(rays))
+        space, wanted = self._space, (np.sqrt(self._threshold - self._origin) - 0.02) ** 2
+        found = DesignPoints(np.zeros_like(rays), np.full(len(rays), np.inf), np.zeros_like(rays))
         inside, outside = np.zeros(len(rays)), np.full(len(rays), np.inf)
         active = np.arange(len(rays))
         for _ in range(_RADIAL_STEPS):
-            means = at_distance(latent, rays[active], distance)
-            outcome, reached = self._probe.evaluate(means), latent.distance(means)
+            means = at_distance(space, rays[active], distance)
+            outcome, reached = self._probe.evaluate(means), space.distance(means)
             rise = np.clip(outcome.statistic - self._origin, 1e-6 * wanted, 1e6 * wanted)
             along = (outcome.gradient * means).sum(axis=1) * reached**2
-            power = along / ((latent.slopes(means) * means).sum(axis=1) + 1e-30) / rise
+            power = along / ((space.slopes(means) * means).sum(axis=1) + 1e-30) / rise
             ahead = distance * ((wanted / rise) ** (1 / power.clip(0.8, 8))).clip(0.3, 2)
             inside[active] = np.where(rise < wanted, distance, inside[active])
             outside[active] = np.where(rise < wanted, outside[active], distance)
@@ -123,10 +134,10 @@ class Edge:
 
             is_near = np.abs(ahead - distance) < 0.25
             penalty = 2 * np.maximum(np.sqrt(wanted) - np.sqrt(rise), 0)
-            found.means[active] = at_distance(latent, means, np.where(is_near, ahead, distance))
+            found.means[active] = at_distance(space, means, np.where(is_near, ahead, distance))
             found.distance[active] = np.where(is_near, ahead, distance + penalty)
             found.gradient[active] = outcome.gradient
-            best = min(found.distance.min(), self.centres.distance.min(initial=np.inf))
+            best = min(found.distance.min(), self.design_points.distance.min(initial=np.inf))
             goes_on = ~is_near & (inside[active] ** 2 < best**2 + _HOPELESS)
             goes_on &= reached > 0.9 * distance  # or else the counts have run out
             active, distance = active[goes_on], ahead[goes_on]
@@ -136,12 +147,12 @@ class Edge:
 
     def _apart(self, first: Floats, second: Floats) -> Floats:
         """The distance between two tilts, in sigmas."""
-        squares = (self._latent.slopes(first) - self._latent.slopes(second)) * (first - second)
+        squares = (self._space.slopes(first) - self._space.slopes(second)) * (first - second)
         return np.asarray(np.sqrt(np.abs(squares.sum(axis=1))))
 
 
 def at_distance(
-    latent: Latent,
+    space: NormalSpace,
     rays: Floats,
     distance: Floats,
     to_means: Callable[[Floats], Floats] = np.asarray,
@@ -149,7 +160,7 @@ def at_distance(
     """The tilts along the rays that lie so many sigmas from the null, or as far as counts allow."""
     rays = rays / np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-300)
     log_length = np.log(np.maximum(distance, 1e-9))
-    for step in 16 * 0.5 ** np.arange(15 if len(latent.counts) else 0):
-        means = latent.feasible(to_means(rays * np.exp(log_length)[:, None]))
-        log_length += np.where(latent.distance(means) < distance, step, -step)
-    return latent.feasible(to_means(rays * np.exp(log_length)[:, None]))
+    for step in 16 * 0.5 ** np.arange(15 if len(space.counts) else 0):
+        means = space.feasible(to_means(rays * np.exp(log_length)[:, None]))
+        log_length += np.where(space.distance(means) < distance, step, -step)
+    return space.feasible(to_means(rays * np.exp(log_length)[:, None]))

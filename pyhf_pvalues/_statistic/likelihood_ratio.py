@@ -8,18 +8,16 @@ import numpy as np
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.fitter import Starts
+from pyhf_pvalues._fitting.global_fit import search
 from pyhf_pvalues._fitting.lockstep import Minimizer
 from pyhf_pvalues._fitting.rehearsal import Rehearsal, rehearse
-from pyhf_pvalues._fitting.search import search
-from pyhf_pvalues._inference.departures import find_departures
-from pyhf_pvalues._inference.excursions import Excursions
-from pyhf_pvalues._inference.experiment import Side, ToyExperiment
-from pyhf_pvalues._inference.hints import make_hints
-from pyhf_pvalues._inference.hypothesis import Hypothesis, require_model
-from pyhf_pvalues._inference.joint import is_nested, join
-from pyhf_pvalues._inference.tangents import Frame, Tangent, orthonormal, without
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._sampling.experiment import Hints
+from pyhf_pvalues._statistic.experiment import Side, ToyExperiment
+from pyhf_pvalues._statistic.hypothesis import Hypothesis, require_model
+from pyhf_pvalues._statistic.look_elsewhere import Excursions, find_departures
+from pyhf_pvalues._statistic.shared_data import is_nested, join
+from pyhf_pvalues._statistic.tangents import Frame, Tangent, make_hints, orthonormal, without
 
 _ZERO = 1e-7  # a smaller statistic is the noise of its two fits
 
@@ -33,7 +31,7 @@ _MANY_LOBES = (
 )
 
 
-class Comparison:
+class LikelihoodRatio:
     """A null against the saturated model, which fits any data exactly."""
 
     is_nested = False
@@ -111,7 +109,7 @@ class Comparison:
         )
 
 
-class ModelComparison(Comparison):
+class ModelRatio(LikelihoodRatio):
     """A null against another model."""
 
     def __init__(

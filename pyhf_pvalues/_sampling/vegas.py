@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._sampling.experiment import Density, Experiment, Goal, Probe
-from pyhf_pvalues._sampling.latent import Latent
-from pyhf_pvalues._sampling.toys import lowest_hit
+from pyhf_pvalues._sampling.estimator import lowest_hit
+from pyhf_pvalues._sampling.experiment import Experiment, Goal, Probe, Proposal
+from pyhf_pvalues._sampling.normal_space import NormalSpace
 
 _MOST_AXES = 12  # a map along an axis that does not matter only adds noise
 _DEFENSIVE = 0.4  # the share of toys that come from the earlier maps
@@ -30,11 +30,11 @@ class VegasMap:
     def log_heaviest(self) -> float:
         return float(np.log(self.widths).sum() - np.log(self._shares[0]))
 
-    def draw(self, latent: Latent, rng: np.random.Generator, n: int) -> tuple[Floats, Floats]:
-        return self.draw_with_cube(latent, rng, n)[:2]
+    def draw(self, space: NormalSpace, rng: np.random.Generator, n: int) -> tuple[Floats, Floats]:
+        return self.draw_with_cube(space, rng, n)[:2]
 
     def draw_with_cube(
-        self, latent: Latent, rng: np.random.Generator, n: int
+        self, space: NormalSpace, rng: np.random.Generator, n: int
     ) -> tuple[Floats, Floats, Floats]:
         """Also returns the toys' places before the last map, which it is trained in."""
         maps, cube = list(map(_adaptive, self.grids)), rng.random((n, len(self.axes)))
@@ -45,10 +45,10 @@ class VegasMap:
         mapped = images[which, np.arange(n)].clip(1e-16, 1 - 1e-16)
         for each, jacobian in zip(maps, jacobians, strict=True):
             each.invmap(mapped, cube, jacobian)
-        normals, y = special.ndtri(mapped), rng.standard_normal((n, latent.size))
+        normals, y = special.ndtri(mapped), rng.standard_normal((n, space.size))
         y += (normals * self.widths - y @ self.axes.T) @ self.axes
         log_weight = normals**2 @ (1 - self.widths**2) / 2 + np.log(self.widths).sum()
-        return latent.standardise(y), log_weight - np.log(self._shares @ (1 / jacobians)), cube
+        return space.standardise(y), log_weight - np.log(self._shares @ (1 / jacobians)), cube
 
     def refined(self, cube: Floats, log_value: Floats) -> "VegasMap":
         adaptive = _adaptive(self.grids[-1])
@@ -76,27 +76,27 @@ def tune_vegas(
     rng: np.random.Generator,
     *,
     is_aligned: bool = True,
-) -> Iterator[Density]:
+) -> Iterator[Proposal]:
     """Ever better maps. While hits are rare, they are trained on the toys that come nearest."""
-    latent, plane = experiment.latent, experiment.hints(goal.threshold).plane
+    space, plane = experiment.space, experiment.hints(goal.threshold).plane
     n = int(min(np.clip(0.3 / goal.rtol**2, 1000, 5000), probe.budget // 8))
     if n < 100 or lowest_hit(goal.threshold) <= experiment.floor:
         return
-    axes = rng.standard_normal((min(latent.size, _MOST_AXES), latent.size))
+    axes = rng.standard_normal((min(space.size, _MOST_AXES), space.size))
     axes = np.linalg.qr((np.vstack([plane, axes])[: len(axes)] if is_aligned else axes).T).Q.T
     widths = np.ones(len(axes))
     widths[: len(plane)] = max(np.sqrt(max(goal.threshold, 0)) / 6, 1)
-    density = VegasMap(axes, widths, np.tile(np.linspace(0, 1, 2 + n // 100), (1, len(axes), 1)))
+    proposal = VegasMap(axes, widths, np.tile(np.linspace(0, 1, 2 + n // 100), (1, len(axes), 1)))
     rounds_at_threshold = 0
     for _ in range(min(_MOST_ROUNDS, probe.budget // n)):
-        data, log_weight, cube = replace(density, grids=density.grids[-1:]).draw_with_cube(
-            latent, rng, n
+        data, log_weight, cube = replace(proposal, grids=proposal.grids[-1:]).draw_with_cube(
+            space, rng, n
         )
         statistic = probe.evaluate(data).statistic
         level = min(goal.threshold, np.quantile(statistic, 0.85, method="lower"))
         # Near misses count a little, or the map would close in on the edge of the tail.
-        density = density.refined(cube, log_weight + np.clip(statistic - level, -1e3, 0))
-        yield density
+        proposal = proposal.refined(cube, log_weight + np.clip(statistic - level, -1e3, 0))
+        yield proposal
         rounds_at_threshold += level == goal.threshold
         if rounds_at_threshold == _ROUNDS_AT_THRESHOLD:
             return

@@ -12,7 +12,7 @@ TASKS_PER_SLOT = 2
 """One running and one waiting, so that no worker idles while its result is dealt with."""
 
 
-class Pool:
+class Backend:
     """Runs each task at once, in the calling thread. Subclasses run them elsewhere."""
 
     def __init__(self) -> None:
@@ -39,7 +39,7 @@ class Pool:
         """Let go of what the pool itself has started, without waiting for tasks."""
 
 
-class ThreadPool(Pool):
+class ThreadBackend(Backend):
     """An executor that shares this process's memory."""
 
     def __init__(self, executor: Executor, slots: int) -> None:
@@ -53,7 +53,7 @@ class ThreadPool(Pool):
         return self._executor.submit(call_with_one_blas_thread, task)
 
 
-class PicklingPool(Pool):
+class PicklingBackend(Backend):
     """An executor whose workers may be other processes."""
 
     def __init__(self, executor: Executor, slots: int, packer: Packer | None = None) -> None:

@@ -40,10 +40,10 @@ def steps(rate: float, reach: float = _REACH) -> Floats:
 
 def _asymptotic_quantile(rate: Floats, y: Floats) -> Floats:
     """Temme's uniform expansion, with the correction of Giles (ACM TOMS 42, 2016, article 7)."""
-    rate = np.maximum(rate, 1e-100)  # or powers of the pull overflow
-    pull = np.maximum(y / np.sqrt(rate), -np.sqrt(2) + 1e-3)  # no count lies below −√2
-    central = np.abs(pull) < 1e-3  # where the closed forms lose their digits
-    target = np.where(central, 1.0, pull)
+    rate = np.maximum(rate, 1e-100)  # or powers of the excess overflow
+    excess = np.maximum(y / np.sqrt(rate), -np.sqrt(2) + 1e-3)  # no count lies below −√2
+    central = np.abs(excess) < 1e-3  # where the closed forms lose their digits
+    target = np.where(central, 1.0, excess)
     # Solve 2 (1 − r + r ln r) = pull² for the ratio r of the count to the rate.
     ratio = np.maximum(1 + target + target**2 / 6, 1e-3)
     ratio = np.where(target < 0, np.minimum(ratio, (1 + target / np.sqrt(2)) ** 1.3), ratio)
@@ -51,7 +51,7 @@ def _asymptotic_quantile(rate: Floats, y: Floats) -> Floats:
         log_ratio = np.log(ratio)
         ratio = (ratio - 1 + target**2 / 2) / log_ratio
     offset = np.log(target * np.sqrt(ratio) / (ratio - 1)) / np.log(ratio)
-    ratio = np.where(central, 1 + pull + pull**2 / 6 - pull**3 / 72, ratio)
-    count = rate * ratio + np.where(central, 1 / 3 - pull / 36, offset)
+    ratio = np.where(central, 1 + excess + excess**2 / 6 - excess**3 / 72, ratio)
+    count = rate * ratio + np.where(central, 1 / 3 - excess / 36, offset)
     count -= 0.0218 / (np.abs(count) + 0.065 * rate)
     return np.asarray(np.maximum(np.floor(count), 0))

@@ -8,7 +8,7 @@ import numpy as np
 from pyhf_pvalues._arrays import Floats, Integers, Mask
 from pyhf_pvalues._errors import ImpossibleDataError, InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary, spread
-from pyhf_pvalues._fitting.fitter import CompiledTheory, Fitter, Starts
+from pyhf_pvalues._fitting.fitter import Fitter, Starts
 from pyhf_pvalues._fitting.lockstep import Landscape, Minima, Minimizer, descend_in_lockstep
 from pyhf_pvalues._fitting.scales import first_scaled, off_stationary, stepped
 from pyhf_pvalues._model.model import Model
@@ -80,7 +80,7 @@ def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
 def scattered(fitter: Fitter, points: Floats, rng: np.random.Generator) -> Floats:
     """One random start for each point, about it or about the model's own start values."""
     landscape, steps = fitter.landscape, rng.normal(size=points.shape)
-    if not isinstance(landscape.theory, CompiledTheory):  # `far_starts` looks farther
+    if not landscape.theory.guards_minima:  # `far_starts` looks farther
         return points + steps * landscape.scale
     centres = np.where(rng.random((len(points), 1)) < 0.5, points, fitter.fallback)
     return centres + steps * landscape.scale * 4 ** rng.random((len(points), 1))
@@ -88,7 +88,7 @@ def scattered(fitter: Fitter, points: Floats, rng: np.random.Generator) -> Float
 
 def far_starts(landscape: Landscape, centre: Floats, density: int = 1) -> Floats:
     """Points all over the ranges. A compiled theory guards against its valleys by itself."""
-    if isinstance(landscape.theory, CompiledTheory) or not len(landscape.free):
+    if landscape.theory.guards_minima or not len(landscape.free):
         return np.empty((0, len(centre)))
     affordable = density * int(np.clip(0.05 / landscape.theory.seconds, 1, 64))
     offsets = spread(landscape, centre, landscape.free, affordable)[0] - centre
@@ -141,7 +141,7 @@ def _affordable(fitter: Fitter) -> int:
     theory = fitter.landscape.theory
     if fitter.minimizer:
         return 0
-    if isinstance(theory, CompiledTheory):
+    if theory.guards_minima:
         return int(np.clip(0.1 / theory.seconds, 8, 96))
     return int(np.clip(0.01 / theory.seconds, 2, 24))
 

@@ -7,7 +7,7 @@ import pyhf
 
 from pyhf_pvalues._arrays import Floats, Mask
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._histfactory.checks import MAX_EVENTS, MAX_MAGNITUDE
+from pyhf_pvalues._formats.checks import MAX_EVENTS, MAX_MAGNITUDE
 
 
 def check_model(pdf: Any) -> None:

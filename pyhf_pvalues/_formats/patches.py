@@ -8,7 +8,7 @@ import jsonpatch
 import pyhf
 
 from pyhf_pvalues._errors import InputError, unknown_name
-from pyhf_pvalues._histfactory.files import as_json, blaming, file_label, read_json
+from pyhf_pvalues._formats.files import as_json, blaming, file_label, read_json
 
 # Beside its own exceptions, jsonpatch lets built-in ones through for paths into the wrong type.
 _PATCH_FAILURES = (

@@ -9,8 +9,8 @@ from pyhf_pvalues._compiling.decorators import compiled, inner
 from pyhf_pvalues._compiling.lanes import LANES, LaneArray, allocate, any_lane, lane_of
 from pyhf_pvalues._compiling.reference import by_reference
 from pyhf_pvalues._compiling.vectors import assign
-from pyhf_pvalues._fitting import descent
-from pyhf_pvalues._fitting.descent import STATE, STEPS, Descent
+from pyhf_pvalues._fitting import gauss_newton
+from pyhf_pvalues._fitting.gauss_newton import STATE, STEPS, Descent
 from pyhf_pvalues._fitting.newton import Expansion, allocate_expansion
 from pyhf_pvalues._fitting.step import Walk, allocate_walk
 from pyhf_pvalues._model.poisson import WALL_CURVATURE
@@ -36,7 +36,7 @@ class _Groups(NamedTuple):
     tolerance: float
 
 
-class Crowd:
+class FitBatch:
     """Fits by their number. Behind that, they are packed into groups that fill the lanes."""
 
     def __init__(
@@ -48,7 +48,7 @@ class Crowd:
         tolerance: float,
     ) -> None:
         n_groups, none = -(-len(starts) // LANES), np.empty(0, np.uint32)
-        fits = descent.allocate_descent(len(scale), (n_groups,))
+        fits = gauss_newton.allocate_descent(len(scale), (n_groups,))
         model = allocate_expansion(
             n_observables, np.arange(len(scale), dtype=np.uint32), none, none
         )
@@ -70,7 +70,7 @@ class Crowd:
         """Take D at the trial points of all running fits, and say which of them are accepted."""
         self._groups.values["lane"].reshape(-1)[fits] = values
         _judge(self._groups)
-        return np.asarray(self._progress(STATE)[fits] == descent.ACCEPTED)
+        return np.asarray(self._progress(STATE)[fits] == gauss_newton.ACCEPTED)
 
     def propose(self, fits: Integers, models: Expansions) -> None:
         """Take the expansions of all accepted fits, in ascending order."""
@@ -84,17 +84,17 @@ class Crowd:
 def _begin(fits: Descent, starts: Floats, lower: Floats, upper: Floats) -> None:
     fits = by_reference(fits)
     for index in range(len(starts)):
-        group = by_reference(descent.group_of(fits, index // LANES))
-        descent.begin(group, index % LANES, starts[index], lower, upper)
+        group = by_reference(gauss_newton.group_of(fits, index // LANES))
+        gauss_newton.begin(group, index % LANES, starts[index], lower, upper)
 
 
 @compiled
 def _judge(groups: _Groups) -> None:
     groups = by_reference(groups)
     for index in range(len(groups.values)):
-        if any_lane(groups.fits.progress[index, STATE] == descent.RUNNING):
-            group = by_reference(descent.group_of(groups.fits, index))
-            descent.judge(group, groups.values[index], groups.tolerance)
+        if any_lane(groups.fits.progress[index, STATE] == gauss_newton.RUNNING):
+            group = by_reference(gauss_newton.group_of(groups.fits, index))
+            gauss_newton.judge(group, groups.values[index], groups.tolerance)
 
 
 @compiled
@@ -104,8 +104,8 @@ def _propose(groups: _Groups, fits: Integers, models: Expansions) -> None:
         index = fits[row] // LANES
         _load(models, row, groups.model, fits[row] % LANES)
         if row + 1 == len(fits) or fits[row + 1] // LANES != index:
-            group = by_reference(descent.group_of(groups.fits, index))
-            descent.propose(group, groups.walk, groups.model, groups.tolerance)
+            group = by_reference(gauss_newton.group_of(groups.fits, index))
+            gauss_newton.propose(group, groups.walk, groups.model, groups.tolerance)
 
 
 @inner

@@ -113,7 +113,7 @@ def judge(fit: Descent, value: Lanes, tolerance: float) -> None:
 def propose(fit: Descent, walk: Walk, model: Expansion, tolerance: float) -> None:
     """Take the expansion at the accepted points. Set the next trial points, or end the fits."""
     accepted = fit.progress[STATE] == ACCEPTED
-    _move(fit, accepted, model, walk.direction, walk.pull)
+    _move(fit, accepted, model, walk.direction, walk.gradient)
     release(walk, fit.place, model, fit.progress[_DAMPING])
     promise = plan(walk, fit.place, model, fit.secants, accepted)
     _aim(fit, accepted, walk.end, promise)

@@ -1,6 +1,6 @@
 """Draws many cheap candidates, and keeps for the costly fits those that tell most about p.
 
-Whatever the rule for keeping them, the weights make up for it exactly. A poor boundary costs
+Whatever the rule for keeping them, the weights make up for it exactly. A poor surrogate costs
 toys, never accuracy, since a share of them is always kept without asking it.
 """
 
@@ -9,53 +9,55 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._sampling.boundary import Boundary, log_chance
-from pyhf_pvalues._sampling.latent import Latent
+from pyhf_pvalues._sampling.estimator import GROUP
 from pyhf_pvalues._sampling.mixture import Mixture
-from pyhf_pvalues._sampling.toys import GROUP
+from pyhf_pvalues._sampling.normal_space import NormalSpace
+from pyhf_pvalues._sampling.surrogate import Surrogate, log_chance
 
 _ELEMENTS = 2**18  # of the candidates drawn at once: with fewer, threads queue for the GIL
 _SHARP, _WIDE, _BLIND = 0.5, 0.35, 0.15
 
 
 @dataclass(frozen=True, eq=False)
-class Thinning:
-    pool: Mixture
-    boundary: Boundary
-    per_toy: int
+class Preselection:
+    mixture: Mixture
+    surrogate: Surrogate
+    candidates_per_toy: int
     """The number of candidates."""
-    ladder: Floats
-    """The shares of the part of the pool that covers the whole distribution."""
-    breadth: float
-    """The share of the toys that follow the ladder."""
+    defensive: Floats
+    """The shares of the part of the mixture that covers the whole distribution."""
+    defensive_share: float
+    """The share of the toys that follow the defensive."""
 
     @property
     def log_heaviest(self) -> float:
-        return float(-np.log(self.breadth * self.ladder[0]))
+        return float(-np.log(self.defensive_share * self.defensive[0]))
 
-    def draw(self, latent: Latent, rng: np.random.Generator, n: int) -> tuple[Floats, Floats]:
+    def draw(self, space: NormalSpace, rng: np.random.Generator, n: int) -> tuple[Floats, Floats]:
         n_groups = -(-n // GROUP)
         at_once = max(
-            1, _ELEMENTS // (GROUP * self.per_toy * max(latent.size, len(self.ladder) // 4))
+            1,
+            _ELEMENTS
+            // (GROUP * self.candidates_per_toy * max(space.size, len(self.defensive) // 4)),
         )
         sizes = np.diff([*range(0, n_groups, at_once), n_groups])
-        data, log_weight = zip(*(self._groups(latent, rng, size) for size in sizes), strict=True)
+        data, log_weight = zip(*(self._groups(space, rng, size) for size in sizes), strict=True)
         return np.concatenate(data)[:n], np.concatenate(log_weight)[:n]
 
     def _groups(
-        self, latent: Latent, rng: np.random.Generator, n_groups: int
+        self, space: NormalSpace, rng: np.random.Generator, n_groups: int
     ) -> tuple[Floats, Floats]:
-        size = GROUP * self.per_toy
-        candidates = self.pool.candidates(latent, rng, n_groups * size)
-        margin = self.boundary.margin(latent, candidates.data)
+        size = GROUP * self.candidates_per_toy
+        candidates = self.mixture.candidates(space, rng, n_groups * size)
+        margin = self.surrogate.margin(space, candidates.data)
         order = np.argsort(margin.reshape(n_groups, size)) + size * np.arange(n_groups)[:, None]
         margin, log_weight = margin[order], candidates.log_weight[order]
         # The variance is least where toys go by weight × √P(hit).
         chance = _SHARP * _normalised(log_weight + log_chance(margin) / 2) + _BLIND / size
-        chance += _WIDE * _normalised(log_weight + _wide_log_chance(margin, self.boundary) / 2)
-        on_ladder = (self.ladder @ candidates.relative)[order] + 1e-300
-        chance *= 1 - self.breadth
-        chance += self.breadth * on_ladder / on_ladder.sum(axis=1, keepdims=True)
+        chance += _WIDE * _normalised(log_weight + _wide_log_chance(margin, self.surrogate) / 2)
+        on_defensive = (self.defensive @ candidates.relative)[order] + 1e-300
+        chance *= 1 - self.defensive_share
+        chance += self.defensive_share * on_defensive / on_defensive.sum(axis=1, keepdims=True)
         # Evenly spaced picks along the margin: the number of hits in a group hardly varies.
         marks = (np.arange(n_groups * GROUP).reshape(-1, GROUP) + rng.random((n_groups, 1))) / GROUP
         picks = np.searchsorted(np.cumsum(chance)[:-1], rng.permuted(marks, axis=1).ravel())
@@ -63,8 +65,8 @@ class Thinning:
         return candidates.data[order.ravel()[picks]], kept_weight
 
 
-def _wide_log_chance(margin: Floats, boundary: Boundary) -> Floats:
-    return log_chance(margin * boundary.scatter / np.hypot(2 * boundary.scatter, 0.15))
+def _wide_log_chance(margin: Floats, surrogate: Surrogate) -> Floats:
+    return log_chance(margin * surrogate.scatter / np.hypot(2 * surrogate.scatter, 0.15))
 
 
 def _normalised(logs: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pyhf
 
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._histfactory.adapter import from_pyhf
+from pyhf_pvalues._formats.adapter import from_pyhf
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.numbers import finite_array
 

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyhf_pvalues._arrays import Mask
 from pyhf_pvalues._errors import warn
-from pyhf_pvalues._histfactory.files import blaming
+from pyhf_pvalues._formats.files import blaming
+from pyhf_pvalues._formats.workspace import Analysis, load_analysis
 from pyhf_pvalues._histfactory.internals import settings_of
 from pyhf_pvalues._histfactory.tables import tabulate
 from pyhf_pvalues._histfactory.theory import KernelTheory, PyhfTheory
-from pyhf_pvalues._histfactory.workspace import Analysis, load_analysis
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.inputs import Constraint, GaussianConstraint, Poisson, PoissonConstraint
 from pyhf_pvalues._model.model import Model, assemble
@@ -43,8 +44,8 @@ def from_pyhf(
         model = _model_of(analysis)
         if poi is not None and model.poi is not None:
             model._space.index(model.poi)
-    for note in model._theory.notes:
-        warn(note)
+    for diagnostic in model._theory.diagnostics:
+        warn(diagnostic.message)
     return model
 
 
@@ -54,7 +55,9 @@ def _model_of(analysis: Analysis) -> Model:
     fixed = np.array(config.suggested_fixed(), dtype=bool) | (lower == upper)
     start = np.array(config.suggested_init(), dtype=float)
     names = tuple(config.par_names)
-    space = ParameterSpace(names, start, lower, upper, fixed, np.zeros_like(fixed))
+    space = ParameterSpace(
+        names, start, lower, upper, fixed, np.zeros_like(fixed), _has_default_bounds(analysis)
+    )
     terms = list(_constraints(config, names))
     channels = [
         Poisson(name, analysis.data[config.channel_slices[name]]) for name in config.channels
@@ -70,6 +73,16 @@ def _model_of(analysis: Analysis) -> Model:
         poi=poi,
         name=analysis.label,
     )
+
+
+def _has_default_bounds(analysis: Analysis) -> Mask:
+    """Whether each parameter's range is pyhf's choice, and not the user's."""
+    config = analysis.pdf.config
+    is_default = np.ones(config.npars, bool)
+    for setting in analysis.pdf.spec.get("parameters", []):
+        if "bounds" in setting and setting["name"] in config.par_order:
+            is_default[config.par_slice(setting["name"])] = False
+    return is_default
 
 
 def _constraints(config: Any, names: tuple[str, ...]) -> Iterator[Constraint]:

@@ -11,9 +11,9 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary
 from pyhf_pvalues._fitting.fitter import Fitter, Starts
+from pyhf_pvalues._fitting.global_fit import Optimum, centred, far_starts, prepare, search
 from pyhf_pvalues._fitting.lockstep import Minimizer
 from pyhf_pvalues._fitting.scales import calibrated
-from pyhf_pvalues._fitting.search import Optimum, centred, far_starts, prepare, search
 from pyhf_pvalues._model.model import Model
 
 _LOUDEST_NOISE = 5e-4  # in sigmas: it moves a statistic of 25, and so p, by some parts in 1000

@@ -79,7 +79,8 @@ class Explorer:
             values = np.where(np.abs(alphas - edge) < 0.5, beyond, values)
         box = self.landscape.lower[self._systematics], self.landscape.upper[self._systematics]
         values = np.clip(values, *box)
-        return np.where(values == alphas, np.nan, values)
+        is_held = np.isin(self._systematics, self.landscape.held)
+        return np.where((values == alphas) | is_held, np.nan, values)
 
     def _descend(self, measured: Floats, starts: Floats) -> Ends:
         """Where an α stops at its kink, go on from the other side."""
@@ -110,5 +111,10 @@ class Explorer:
             lower, upper = (np.repeat(side, len(starts), axis=0) for side in (lower, upper))
             lower[:, columns] = np.clip(edges[piece] + _HAIR, *box)
             upper[:, columns] = np.clip(edges[piece + 1] - _HAIR, *box)
+        if held := list(self.landscape.held):
+            lower, upper = (
+                np.array(np.broadcast_to(side, starts.shape)) for side in (lower, upper)
+            )
+            lower[:, held] = upper[:, held] = starts[:, held]
         jobs = Jobs(measured, starts, lower, upper)
         return run(self.bench, jobs, self.landscape.scale, self.tolerance)

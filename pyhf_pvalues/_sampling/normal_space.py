@@ -11,13 +11,13 @@ from scipy import special
 
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._compiling.decorators import compiled
-from pyhf_pvalues._sampling.counts import FEW_EVENTS, steps
+from pyhf_pvalues._model.counts import FEW_EVENTS, steps
 
 FARTHEST_Y = 37.0
 """Beyond it, the y of a count cannot be told from its tail probability, which underflows."""
 
 
-class Latent:
+class NormalSpace:
     def __init__(self, rates: Floats) -> None:
         """`rates` has the null's rate for each count, and 0 for every other observable."""
         self.size = len(rates)
@@ -36,14 +36,16 @@ class Latent:
         events = np.maximum(self._rate + data[:, self.counts] * self._root, 0)
         return np.where(np.abs(events - np.rint(events)) < 1e-9, np.rint(events), events)
 
-    def pulls(self, data: Floats) -> Floats:
+    def residuals(self, data: Floats) -> Floats:
         """t, with counts as the signed roots of their deviances. These are nearly normal."""
-        pulls = data.copy()
-        pulls[:, self.counts] = self._signed_root(self._rate + data[:, self.counts] * self._root)
-        return pulls
+        residuals = data.copy()
+        residuals[:, self.counts] = self._signed_root(
+            self._rate + data[:, self.counts] * self._root
+        )
+        return residuals
 
     def stretch(self, data: Floats) -> Floats:
-        """The slope of t in the pulls, over the step of one event."""
+        """The slope of t in the residuals, over the step of one event."""
         stretch, events = np.ones_like(data), self.events(data)
         below, above = np.maximum(events - 0.5, 0), events + 0.5
         rise = self._signed_root(above) - self._signed_root(below)
@@ -57,7 +59,7 @@ class Latent:
         return means
 
     def slopes(self, means: Floats) -> Floats:
-        """In t, of the logarithm of a tilt's density over the null's, which is linear."""
+        """In t, of the logarithm of a tilt's proposal over the null's, which is linear."""
         slopes = means.copy()
         slopes[:, self.counts] = self._root * np.log1p(means[:, self.counts] / self._root)
         return slopes
@@ -74,7 +76,7 @@ class Latent:
         return np.asarray(np.sqrt(np.maximum(squares.sum(axis=1), 0)))
 
     def log_ratios(self, means: Floats, data: Floats) -> Floats:
-        """The logarithm of each tilt's density over the null's, by tilt and toy."""
+        """The logarithm of each tilt's proposal over the null's, by tilt and toy."""
         slopes = self.slopes(means)
         offsets = self.distance(means) ** 2 / 2 - (slopes * means).sum(axis=1)
         return np.asarray(slopes @ data.T + offsets[:, None])

@@ -1,0 +1,1 @@
+"""Run files: their schema, its migrations, and the container."""

@@ -1,0 +1,210 @@
+"""The ways in which the alternative leaves the null, where its tangent plane does not show them.
+
+A parameter may act only to second order, like a coupling that enters squared. Or it may be
+hidden: it has no effect under the null, like the mass of a bump with no yield. Each value of a
+hidden parameter gives the tail a lobe of its own, and the fits a valley of their own.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Integers, Mask
+from pyhf_pvalues._fitting.dictionary import Dictionary, placed, spread
+from pyhf_pvalues._statistic.tangents import Tangent, orthonormal, unit, without
+
+DISTANCE = 3.0
+"""In sigmas: how far an excursion goes, if the bounds allow."""
+
+NO_EFFECT = 1e-3
+"""In sigmas."""
+
+
+class Way(NamedTuple):
+    """A parameter, and the side to which it moves. With a sign of 0 it stays."""
+
+    column: int
+    sign: int
+
+
+@dataclass(frozen=True, eq=False)
+class Excursions:
+    tangent: Tangent
+    """The alternative's, where it comes nearest to the null."""
+    null_basis: Floats
+
+    def moves(self, points: Floats) -> Floats:
+        """From the tangent point to these points, in the null's frame. NaN where undefined."""
+        tangent = self.tangent
+        with np.errstate(all="ignore"):
+            places = tangent.place(tangent.landscape.theory.predict(points))
+        return np.where(np.isfinite(places), places - tangent.place(tangent.predicted), np.nan)
+
+    def across(self, moves: Floats) -> Floats:
+        """The parts of the moves that the null cannot follow."""
+        return without(moves, self.null_basis)
+
+    def go(self, bases: Floats, way: Way) -> tuple[Floats, Floats]:
+        """The end of the excursion from each base, and its move."""
+        landscape, (column, sign) = self.tangent.landscape, way
+        points, moves = bases.copy(), np.zeros((len(bases), self.null_basis.shape[1]))
+        steps, rows = np.full(len(bases), sign * landscape.scale[column]), np.arange(len(bases))
+        for _ in range(10 if sign else 1):
+            wanted = bases[rows, column] + steps[rows]
+            points[rows, column] = wanted.clip(landscape.lower[column], landscape.upper[column])
+            moves[rows] = self.moves(points[rows])
+            shortfall = self._shortfall(moves[rows])
+            steps[rows] = (points - bases)[rows, column] * shortfall.clip(1e-2, 30) ** 0.85
+            is_stuck = (points[rows, column] != wanted) & (shortfall > 1)
+            if not len(rows := rows[(np.abs(np.log(shortfall)) > 0.03) & ~is_stuck]):
+                break
+        return points, np.nan_to_num(moves)
+
+    def _shortfall(self, moves: Floats) -> Floats:
+        """The factor by which moves are too short. One that the null can follow must end too."""
+        with np.errstate(all="ignore"):
+            across, whole = (np.linalg.norm(rows, axis=1) for rows in (self.across(moves), moves))
+        distance = np.maximum(across, 0.2 * whole).clip(1e-9, 1e9)
+        return np.where(np.isnan(distance), 0.2, DISTANCE / distance)
+
+
+class Departures(NamedTuple):
+    points: Floats
+    """Away from the null along each tested parameter that has no slope there."""
+    hidden: Integers
+    lobes: tuple[Dictionary, ...] = ()
+    is_resolved: bool = True
+    """The lobes lie so close that no valley fits between them."""
+    is_one_line: bool = True
+    """The hidden parameters only scale the signal, so that their ranges do not matter."""
+
+
+def find_departures(excursions: Excursions, tested: Integers) -> Departures:
+    tangent, inert = excursions.tangent, _inert(excursions)
+    ways = [Way(int(column), sign) for column in np.setdiff1d(tested, inert) for sign in (1, -1)]
+    ends = {way: excursions.go(tangent.point[None], way) for way in ways}
+    leaving = {
+        way: end
+        for way, (end, move) in ends.items()
+        if np.linalg.norm(excursions.across(move)) > NO_EFFECT
+    }
+    hidden = _hidden(excursions, inert, [end[0] for end in leaving.values()])
+    # Only what a hidden parameter acts on opens lobes; the other parameters are mere nuisances.
+    opening = [
+        way
+        for way, end in leaving.items()
+        if any(_has_effect(excursions, end[0], column) for column in hidden)
+    ]
+    flat = [
+        end
+        for way, (end, move) in ends.items()
+        if np.linalg.norm((end - tangent.point) @ tangent.slopes) < 0.1 * np.linalg.norm(move)
+        and way not in opening
+    ]
+    points = np.vstack([np.empty((0, len(tangent.point))), *flat])
+    if not len(hidden):
+        return Departures(points, hidden)
+    maps = [map_lobes(excursions, hidden, way) for way in opening or [Way(int(hidden[0]), 0)]]
+    lobes, resolved = zip(*maps, strict=True)
+    return Departures(points, hidden, lobes, all(resolved), _is_one_line(excursions, lobes))
+
+
+def _inert(excursions: Excursions) -> Integers:
+    """The free parameters with no effect at the tangent point."""
+    tangent, free = excursions.tangent, excursions.tangent.landscape.free
+    rates = np.linalg.norm(tangent.slopes[free], axis=1) * tangent.landscape.scale[free]
+    suspects = free[rates < 0.05]
+    return np.extract([not _has_effect(excursions, tangent.point, at) for at in suspects], suspects)
+
+
+def _hidden(excursions: Excursions, inert: Integers, away: list[Floats]) -> Integers:
+    """The inert parameters that act `away` from the null, or else together with each other."""
+    if len(inert) and not away:
+        away = [*spread(excursions.tangent.landscape, excursions.tangent.point, inert, 4)[0]]
+    acts = [any(_has_effect(excursions, point, column) for point in away) for column in inert]
+    return np.extract(acts, inert)
+
+
+def _has_effect(excursions: Excursions, point: Floats, column: int) -> bool:
+    """Whether moving one parameter across its range changes what is predicted."""
+    moved = spread(excursions.tangent.landscape, point, np.array([column]), 4)[0]
+    moves = excursions.moves(np.vstack([point, moved]))
+    return bool(np.any(np.abs(moves[1:] - moves[0]) > NO_EFFECT))
+
+
+def _is_one_line(excursions: Excursions, lobes: tuple[Dictionary, ...]) -> bool:
+    tangent = excursions.tangent
+    places = tangent.place(np.vstack([each.predicted for each in lobes]))
+    across = excursions.across(places - tangent.place(tangent.predicted))
+    across = across[np.linalg.norm(across, axis=1) > NO_EFFECT]
+    return len(orthonormal(unit(across), weakest=0.1)) <= 1
+
+
+_ALIKE = 0.97  # the cosine between two lobes with no room for a valley between them
+_VALLEY_MARGIN = 2.5 * DISTANCE  # in D: about 1.2σ in a lobe's excess
+_MOST_LOBES = 8192
+_FIRST_SHARES = np.linspace(0, 1, 33) ** 1.1  # uneven, to keep out of step with any period
+_HALVINGS = 36
+
+
+def map_lobes(excursions: Excursions, hidden: Integers, way: Way) -> tuple[Dictionary, bool]:
+    """A grid that is fine where the lobes change fast, and whether it could be fine enough."""
+    tangent, landscape = excursions.tangent, excursions.tangent.landscape
+    axes = [_axis(excursions, hidden, axis, way) for axis in range(len(hidden))]
+    is_resolved = math.prod(map(len, axes)) < _MOST_LOBES
+    while math.prod(map(len, axes)) > _MOST_LOBES:
+        longest = int(np.argmax([len(axis) for axis in axes]))
+        axes[longest] = axes[longest][::2]
+    bases = placed(landscape, tangent.point, hidden, np.array(list(product(*axes))))
+    points, moves = excursions.go(bases, way)
+    # The other parameters take up what they can, as they will in a fit.
+    others = np.setdiff1d(landscape.free, [*hidden, way.column])
+    points[:, others] -= moves @ np.linalg.pinv(tangent.slopes[others])
+    layout = np.array(list(np.ndindex(*map(len, axes))), dtype=float)
+    points = points.clip(landscape.lower, landscape.upper)
+    return Dictionary.of(landscape, points, layout, _VALLEY_MARGIN), is_resolved
+
+
+def _axis(excursions: Excursions, hidden: Integers, axis: int, way: Way) -> Floats:
+    """Shares of one parameter's range: halve each gap until the lobes at its ends are alike."""
+    landscape, anchor = excursions.tangent.landscape, excursions.tangent.point
+    column = hidden[axis]
+    lines = spread(landscape, anchor, hidden, 4 if len(hidden) > 1 else 1)[0]
+
+    def directions(shares: Floats) -> Floats:
+        """By share, line and observable; 0 where there is no lobe."""
+        values = placed(landscape, anchor, hidden[[axis]], shares[:, None])[:, column]
+        bases = np.tile(lines, (len(shares), 1))
+        bases[:, column] = np.repeat(values, len(lines))
+        across = excursions.across(excursions.go(bases, way)[1])
+        across[np.linalg.norm(across, axis=1) < NO_EFFECT] = 0
+        return unit(across).reshape(len(shares), len(lines), -1)
+
+    is_endless = np.isinf([landscape.lower[column], landscape.upper[column]])
+    shares = _FIRST_SHARES[int(is_endless[0]) : len(_FIRST_SHARES) - int(is_endless[1])]
+    found = directions(shares)
+    for _ in range(_HALVINGS):
+        gaps = np.flatnonzero(~_are_alike(found[:-1], found[1:]))
+        if not len(gaps) or len(shares) > 2 * _MOST_LOBES:
+            break
+        middles = (shares[gaps] + shares[gaps + 1]) / 2
+        shares = np.insert(shares, gaps + 1, middles)
+        found = np.insert(found, gaps + 1, directions(middles), axis=0)
+    return _thinned(shares, found)
+
+
+def _thinned(shares: Floats, directions: Floats) -> Floats:
+    """The middle one of each run of like lobes. A parameter that only scales them needs no more."""
+    firsts = [0]
+    for index in range(1, len(shares)):
+        if not _are_alike(directions[firsts[-1]], directions[index]):
+            firsts.append(index)
+    runs = np.split(shares, firsts[1:])
+    return np.array([run[np.abs(run - (run[0] + run[-1]) / 2).argmin()] for run in runs])
+
+
+def _are_alike(first: Floats, second: Floats) -> Mask:
+    return np.asarray((((first - second) ** 2).sum(axis=-1) < 2 * (1 - _ALIKE)).all(axis=-1))

@@ -74,7 +74,7 @@ def _fit_mixture(
 
 
 def _parts(space: NormalSpace, design_points: Floats, data: Floats) -> list[Integers]:
-    """The candidates in each part of the tail, as seen from a few design_points that lie far apart."""
+    """The candidates in each part of the tail, as seen from a few design points far apart."""
     seeds = design_points[:1]
     while len(seeds) < _MOST_NORMALS:
         gaps = np.linalg.norm(design_points[:, None] - seeds, axis=2).min(axis=1)

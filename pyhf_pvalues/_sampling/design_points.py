@@ -89,7 +89,7 @@ class DesignPointSearch:
         self.design_points = DesignPoints(means, factor * distance, gradient)
 
     def follow_leads(self, data: Floats, outcome: Outcome) -> None:
-        """Look where the tangent planes of toys point to tail that the design_points do not cover."""
+        """Look where the tangent planes of toys point to tail that no design point covers."""
         steepness = np.linalg.norm(outcome.gradient, axis=1)
         rise, wanted = outcome.statistic - self._origin, self._threshold - self._origin
         rows = np.flatnonzero((steepness > 0) & (0.3 * wanted < rise) & (rise < 3 * wanted))

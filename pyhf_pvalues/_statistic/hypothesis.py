@@ -8,14 +8,17 @@ from typing import Any, Self
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary
 from pyhf_pvalues._fitting.fitter import Fitter, Starts
 from pyhf_pvalues._fitting.global_fit import Optimum, centred, far_starts, prepare, search
 from pyhf_pvalues._fitting.lockstep import Minimizer
 from pyhf_pvalues._fitting.scales import calibrated
+from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.model import Model
 
+_WALL_GIVE = 1e-4  # in events: how far below 0 a fit may leave a rate that it presses against 0
 _LOUDEST_NOISE = 5e-4  # in sigmas: it moves a statistic of 25, and so p, by some parts in 1000
 
 
@@ -35,30 +38,32 @@ class Hypothesis:
         return cls(model, fitter, optimum)._centred()
 
     @property
-    def doubts(self) -> list[str]:
-        doubts, noise = [], self.fitter.landscape.theory.noise
-        if not self.optimum.converged:
-            doubts.append(
-                "A fit to the observed data did not converge. Try other start values or bounds."
-            )
-        if noise > _LOUDEST_NOISE:
-            doubts.append(
+    def diagnostics(self) -> list[Diagnostic]:
+        """What a result that rests on this fit must say of it, and of the model there."""
+        found = [] if self.optimum.converged else [diagnose("fit-failed")]
+        if (noise := self.fitter.landscape.theory.noise) > _LOUDEST_NOISE:
+            finding = (
                 f"The theory's predictions are rounded or noisy, by about {noise:.0e} of the "
-                "errors of the inputs, which blurs every fit. Compute them to more digits."
+                "errors of the inputs, which blurs every fit."
             )
-        return doubts
+            found.append(diagnose("noisy-theory", finding))
+        return found + self.model._diagnose(self.optimum.point[None])
 
     @cached_property
-    def hindrances(self) -> list[str]:
-        """What may be the reason, if fits fail."""
+    def causes_of_failure(self) -> list[Diagnostic]:
+        """What may be the reason, for a result in which the fits of some toys failed."""
         landscape = self.fitter.landscape
         far = far_starts(landscape, self.optimum.point)
-        if not len(far) or np.isfinite(landscape.theory.predict(far)).all():
-            return []
-        return [
-            "The theory is undefined for some values of the parameters, and a fit cannot follow "
-            "the edge of that region. Give bounds that keep to where it is defined."
-        ]
+        is_defined = not len(far) or np.isfinite(landscape.theory.predict(far)).all()
+        return [] if is_defined else [diagnose("undefined-theory")]
+
+    @property
+    def doubts(self) -> list[str]:
+        return [each.message for each in self.diagnostics if each.is_serious]
+
+    @property
+    def hindrances(self) -> list[str]:
+        return [each.message for each in self.causes_of_failure]
 
     def also_from(self, points: Floats, *dictionaries: Dictionary) -> Self:
         """The same, after a search that also starts from these."""
@@ -80,6 +85,13 @@ class Hypothesis:
                 f"generate_at sets {space.names[index]!r} to {point[index]:g}, but the hypothesis "
                 f"holds it within ({lower[index]:g}, {upper[index]:g}). Leave it out."
             )
+        if values:
+            predicted = self.fitter.landscape.theory.predict(point[None], strict=True)[0]
+            if finding := negative_rate(self.model._inputs, predicted):
+                raise InputError(
+                    f"{finding} where the toys are to be generated. "
+                    "Choose values for generate_at that keep it positive."
+                )
         return point
 
     def _centred(self) -> Self:
@@ -90,13 +102,27 @@ class Hypothesis:
         )
 
 
+def negative_rate(inputs: InputFunction, predicted: Floats) -> str | None:
+    """The start of a message on the first count whose rate is below 0, if there is one."""
+    for column in np.flatnonzero(inputs.is_count & (predicted < -_WALL_GIVE)):
+        return f"The rate of {inputs.label(int(column))} is {predicted[column]:g}"
+    return None
+
+
 def require_model(model: object) -> Model:
-    if not isinstance(model, Model):
+    """`model`, or an InputError that says how to make a Model of it."""
+    if isinstance(model, Model):
+        return model
+    packages = {each.__module__.partition(".")[0] for each in type(model).__mro__}
+    if "pyhf" in packages and not isinstance(model, Mapping):
         raise InputError(
-            f"A test takes a pyhf_pvalues Model, not a {type(model).__name__}. "
-            "Make one with from_pyhf(...) or Model(...)."
+            "A test takes a pyhf_pvalues.Model, and this is a pyhf.Model, which holds no data. "
+            "Convert it with pyhf_pvalues.from_pyhf(model, data)."
         )
-    return model
+    raise InputError(
+        f"A test takes a pyhf_pvalues Model, not a {type(model).__name__}. "
+        "Make one with from_pyhf(...) or Model(...)."
+    )
 
 
 def require_poi(model: Model, *, reaches_zero: bool) -> tuple[str, float, float]:

@@ -6,7 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
-from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose
+from pyhf_pvalues._errors import ImpossibleDataError
 from pyhf_pvalues._fitting.fitter import Starts
 from pyhf_pvalues._fitting.global_fit import search
 from pyhf_pvalues._fitting.lockstep import Minimizer
@@ -14,20 +15,16 @@ from pyhf_pvalues._fitting.rehearsal import Rehearsal, rehearse
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._sampling.experiment import Hints
 from pyhf_pvalues._statistic.experiment import Side, ToyExperiment
-from pyhf_pvalues._statistic.hypothesis import Hypothesis, require_model
+from pyhf_pvalues._statistic.hypothesis import Hypothesis, negative_rate, require_model
 from pyhf_pvalues._statistic.look_elsewhere import Excursions, find_departures
 from pyhf_pvalues._statistic.shared_data import is_nested, join
 from pyhf_pvalues._statistic.tangents import Frame, Tangent, make_hints, orthonormal, without
 
 _ZERO = 1e-7  # a smaller statistic is the noise of its two fits
 
-_MANY_VALLEYS = (
-    "D has so many valleys that the fits of toys miss the best one, which biases p. "
-    "Give the parameters bounds, as narrow as they can be, and use scan() with many points."
-)
+_MANY_MINIMA = "D has so many local minima that the fits of toys miss the best one, which biases p."
 _MANY_LOBES = (
-    "The parameters with no effect under the null span more lobes than the fits can search. "
-    "Narrow their ranges."
+    "The parameters with no effect under the null span more lobes than the fits can search."
 )
 
 
@@ -57,10 +54,16 @@ class LikelihoodRatio:
         return int(self._near_null.frame.is_live.sum()) - len(self._near_null.basis)
 
     @property
+    def diagnostics(self) -> list[Diagnostic]:
+        """On the statistic of the observed data, and of the experiments made so far."""
+        found = [each for hypothesis in self.hypotheses for each in hypothesis.diagnostics]
+        if not all(each.is_sure for each in self._rehearsals):
+            found.append(diagnose("local-minima", _MANY_MINIMA))
+        return found
+
+    @property
     def doubts(self) -> list[str]:
-        """Reasons not to trust the statistic, of the data or in the experiments made so far."""
-        doubts = [doubt for each in self.hypotheses for doubt in each.doubts]
-        return doubts + [_MANY_VALLEYS for each in self._rehearsals if not each.is_sure]
+        return [each.message for each in self.diagnostics if each.is_serious]
 
     def experiment(self, point: Floats, *, signed: bool = False) -> ToyExperiment:
         """Toys from a point of the null's theory, which need not lie within the null's ranges."""
@@ -98,10 +101,11 @@ class LikelihoodRatio:
         landscape, inputs = self.null.fitter.landscape, self.joint.inputs
         predicted = landscape.theory.predict(point[None], strict=True)[0]
         truth = self.joint.null.embed(predicted, self.joint.nominal)
-        for column in np.flatnonzero(inputs.is_count & (truth < -1e-4)):
-            raise InputError(
-                f"The rate of {inputs.label(int(column))} is {truth[column]:g} where the toys are "
-                "to be generated. Choose values for generate_at that keep it positive."
+        if finding := negative_rate(inputs, truth):
+            raise ImpossibleDataError(
+                f"{finding} even at the best fit of the hypothesis, so no toys can be drawn from "
+                "it. Give that bin a positive total yield or leave it out, or keep the parameter "
+                "of interest to values at which it has one."
             )
         frame = Frame(inputs, np.where(inputs.is_count, np.maximum(truth, 0), truth))
         return Tangent(
@@ -163,15 +167,20 @@ class ModelRatio(LikelihoodRatio):
         return len(orthonormal(without(self._ways(self._near_null.frame, freed), basis)))
 
     @property
-    def doubts(self) -> list[str]:
+    def diagnostics(self) -> list[Diagnostic]:
         space, departures = self.alternative.model._space, self._departures
-        endless = [
-            f"{space.names[index]!r} has no effect under the null, so p depends on the range that "
-            "is searched, and its range has no end. Give it bounds."
+        found = [
+            diagnose(
+                "endless-search",
+                f"{space.names[index]!r} has no effect under the null, so p depends on the range "
+                "that is searched, and its range has no end.",
+            )
             for index in departures.hidden
             if np.isinf(space.upper[index] - space.lower[index]) and not departures.is_one_line
         ]
-        return super().doubts + (endless or [_MANY_LOBES] * (not departures.is_resolved))
+        if not (found or departures.is_resolved):
+            found.append(diagnose("search-capped", _MANY_LOBES))
+        return super().diagnostics + found
 
     def _rival(self, null: Side, tangent: Tangent) -> tuple[Side | None, Callable[[float], Hints]]:
         def first(measured: Floats) -> Floats | None:

@@ -1,4 +1,8 @@
-"""The paper's dictionary: parameter points with their predictions, to start global fits from."""
+"""A dictionary: parameter points with their predictions, to start global fits from.
+
+D of a toy at every entry takes no call of the theory. So a toy can look at thousands of points, and
+be fitted only from the best few local minima among them. The idea is myFitter's (arXiv:1207.1446).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,12 +14,14 @@ from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._fitting.lockstep import Landscape
 from pyhf_pvalues._model.input_function import InputFunction
 
-_STARTS_PER_TOY = 3
+_STARTS_PER_TOY = 3  # each costs a fit, and makes up for some coarseness of the entries
 _ELEMENTS = 2**19  # of the toy × entry array that is held at once
 
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
+    """One row an entry."""
+
     points: Floats
     predicted: Floats
     neighbours: Integers
@@ -38,7 +44,7 @@ class Dictionary:
     def nearest(
         self, inputs: InputFunction, measured: Floats, count: int = _STARTS_PER_TOY
     ) -> Iterator[tuple[Integers, Floats]]:
-        """Toys and start points for them: each toy's best entries, one from a valley."""
+        """Rows of toys and a start for each: their best local minima, then the second best, ..."""
         if not (len(self.points) and len(measured)):
             return
         n_chunks = min(len(measured), 1 + len(measured) * len(self.points) // _ELEMENTS)
@@ -48,7 +54,7 @@ class Dictionary:
                 yield rows, self.points[entries[rows]]
 
     def _best_entries(self, inputs: InputFunction, measured: Floats, count: int) -> Integers:
-        """By toy, best first, and −1 where there is no further valley worth a fit."""
+        """By toy, best first, and −1 where there is no further local minimum worth a fit."""
         deviance = inputs.table(self.predicted, measured)
         is_lowest = np.ones(deviance.shape, bool)
         for neighbour in self.neighbours.T:
@@ -62,7 +68,7 @@ class Dictionary:
 def spread(
     landscape: Landscape, centre: Floats, columns: Integers, n: int
 ) -> tuple[Floats, Floats]:
-    """`n` copies of `centre` with `columns` spread evenly over their ranges, and their layout."""
+    """`n` copies of `centre` with `columns` on a Sobol sequence, and its points in the cube."""
     from scipy.stats import qmc
 
     cube = qmc.Sobol(len(columns), rng=0).random_base2(int(np.ceil(np.log2(max(n, 2)))))[:n]

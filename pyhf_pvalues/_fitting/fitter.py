@@ -1,4 +1,7 @@
-"""Fits of one hypothesis to batches of toys: several starts, and retries of those that fail."""
+"""Fits one hypothesis to a batch of toys: from each of its starts, and again where a fit fails.
+
+Nothing here is random by toy, so that the statistic is a function of a toy's data alone.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -18,9 +21,10 @@ from pyhf_pvalues._fitting.lockstep import (
 TOY_TOLERANCE = 1e-7
 """The gain in D that a toy's fit may leave unrealised."""
 
-_SAME_MINIMUM = 1e-4
+_SAME_MINIMUM = 1e-4  # in D: well above the tolerance, and too small to move any p
 
-# In sigmas, and to both sides, since the theory may be undefined on one.
+# The steps from a failed fit to its next starts, in sigmas. To both sides, since the theory may be
+# undefined on one.
 _NUDGES = (0, 0.1, -0.2, 0.3)
 
 
@@ -35,10 +39,13 @@ class Starts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fitter:
+    """Minimises D for rows of measured values."""
+
     landscape: Landscape
     fallback: Floats
     """The model's own start values."""
     minimizer: Minimizer | None = None
+    """The user's, in place of the built-in one."""
 
     @property
     def precision(self) -> float:
@@ -46,6 +53,7 @@ class Fitter:
         return _SAME_MINIMUM + 30 * self.landscape.theory.noise
 
     def within(self, lower: Floats, upper: Floats) -> Self:
+        """The same, with other ranges of the parameters."""
         return replace(self, landscape=replace(self.landscape, lower=lower, upper=upper))
 
     def descend(self, measured: Floats, starts: Floats, tolerance: float = TOY_TOLERANCE) -> Minima:
@@ -70,7 +78,6 @@ class Fitter:
 
     def retry(self, best: Minima, measured: Floats) -> None:
         """Start failed fits again from nearby, and from the model's own start values."""
-        # Not random by toy: S must be a function of the data alone.
         direction = np.random.default_rng(1).normal(size=len(self.fallback)) * self.landscape.scale
         for nudge in (*_NUDGES, None):
             if not len(rows := np.flatnonzero(~best.converged)):
@@ -89,9 +96,8 @@ class Fitter:
         before, other = best.take(rows), self.descend(measured[rows], starts)
         is_better = other.deviance < before.deviance
         best.put(rows[is_better], other.take(is_better))
-        best.converged[rows[self._agree(before, other) & (before.converged | other.converged)]] = (
-            True
-        )
+        is_confirmed = self._agree(before, other) & (before.converged | other.converged)
+        best.converged[rows[is_confirmed]] = True
         return other
 
     def _agree(self, first: Minima, second: Minima) -> Mask:

@@ -1,4 +1,8 @@
-"""The search for the global minimum of D on one data set, which can afford many starts."""
+"""The search for the global minimum of D on one data set, which can afford many starts.
+
+`prepare` surveys the ranges of the parameters with rough fits. `search` fits from the best of
+those, from any dictionary, and from random points about the best minimum so far.
+"""
 
 from inspect import signature
 from typing import NamedTuple
@@ -13,9 +17,11 @@ from pyhf_pvalues._fitting.lockstep import Landscape, Minima, Minimizer, descend
 from pyhf_pvalues._fitting.scales import first_scaled, off_stationary, stepped
 from pyhf_pvalues._model.model import Model
 
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-11  # in D: the observed statistic is every toy's threshold, so it must be sharp
+_SURVEY_TOLERANCE = 1e-4  # enough to tell local minima apart
 _DICTIONARY_STARTS = 16
-_SURVEY_TOLERANCE = 1e-4
+_SURVEY_SECONDS, _MOST_FAR_STARTS = 0.05, 64  # more find narrower minima, and delay every test
+_SPRINGS = (1e-2, 1e-4, 1e-6, 0)  # in D, at the ends of a range
 
 
 class Optimum(NamedTuple):
@@ -87,12 +93,17 @@ def scattered(fitter: Fitter, points: Floats, rng: np.random.Generator) -> Float
 
 
 def far_starts(landscape: Landscape, centre: Floats, density: int = 1) -> Floats:
-    """Points all over the ranges. A compiled theory guards against its valleys by itself."""
+    """Points all over the ranges, `density` times as many as one survey can afford.
+
+    There are none for a theory whose own fit looks for other local minima.
+    """
     if landscape.theory.guards_minima or not len(landscape.free):
         return np.empty((0, len(centre)))
-    affordable = density * int(np.clip(0.05 / landscape.theory.seconds, 1, 64))
+    affordable = density * int(
+        np.clip(_SURVEY_SECONDS / landscape.theory.seconds, 1, _MOST_FAR_STARTS)
+    )
     offsets = spread(landscape, centre, landscape.free, affordable)[0] - centre
-    # Nothing tells how far apart the valleys of an endless range lie.
+    # Nothing tells how far apart the local minima in an endless range lie.
     stretch = np.geomspace(1, min(affordable / 2, 30), affordable)[:, None] ** np.isinf(
         landscape.upper - landscape.lower
     )
@@ -111,7 +122,11 @@ def survey(landscape: Landscape, measured: Floats, centre: Floats) -> Minima:
 
 
 def centred(fitter: Fitter, measured: Floats, optimum: Optimum, ranges: Mask) -> Optimum:
-    """Among equally good points, the one nearest the centres of the parameters' `ranges`."""
+    """Among equally good points, the one nearest the centres of the parameters' `ranges`.
+
+    RFit ranges make D flat, and toys must not depend on where a fit happened to stop. Weak springs
+    draw the parameters to the centres, and are let go step by step.
+    """
     landscape = fitter.landscape
     ranges = ranges & (landscape.lower < landscape.upper)
     ranges &= np.isfinite(landscape.upper - landscape.lower)
@@ -119,7 +134,7 @@ def centred(fitter: Fitter, measured: Floats, optimum: Optimum, ranges: Mask) ->
         return optimum
     lower, upper = np.where(ranges, landscape.lower, -1), np.where(ranges, landscape.upper, 1)
     points = optimum.point[None]
-    for strength in (1e-2, 1e-4, 1e-6, 0):  # springs to the centres, let go slowly
+    for strength in _SPRINGS:
         springs = (lower + upper) / 2, strength * ranges * 8 / (upper - lower) ** 2
         found = descend_in_lockstep(landscape, measured[None], points, 1e-14, springs)
         points = found.points
@@ -186,6 +201,7 @@ def _descend_from(
 
 
 def _require_sound(landscape: Landscape, measured: Floats, best: Minima, start: Floats) -> None:
+    """Where no fit reached a finite D, raise an error that names the cause."""
     if np.isfinite(best.deviance[0]):
         # If the fit is stuck at an edge of the theory, say what is wrong there.
         if not best.converged[0]:

@@ -1,4 +1,9 @@
-"""Fits the mixture of candidates to the learnt surrogate. This takes cheap draws, and no fits."""
+"""Adapts the mixture to the surrogate. This takes cheap draws, and no fits.
+
+The best proposal is q* ∝ p √P(hit). Candidates from the present mixture are weighted to q*, and
+new components and shares are fitted to them by maximum likelihood. This is the cross-entropy method
+of Rubinstein, with the surrogate in place of the statistic.
+"""
 
 from typing import NamedTuple
 
@@ -10,18 +15,22 @@ from pyhf_pvalues._sampling.normal_space import FARTHEST_Y, NormalSpace
 from pyhf_pvalues._sampling.preselection import Preselection
 from pyhf_pvalues._sampling.surrogate import Surrogate, log_chance
 
+# None of these can bias p. They trade the time of the adaptation for the variance of the toys.
 _MOST_PASSES = 4
-_ENOUGH_CANDIDATES = 100  # effective ones, below which a fit to them is rough
+_ENOUGH_CANDIDATES = 100  # effective ones, below which a fit to them is rough and is repeated
 _MOST_NORMALS = 4
-_GEOMETRIC_SHARE = 0.35  # stays as the initial laid it out, in case the surrogate is wrong
-_FEWEST_PER_TOY, _MOST_PER_TOY = 12, 256
+_EM_STEPS = 20
+_CUT_WEIGHTS = 30  # so many of the heaviest candidates count alike in the fit of a component
+_INITIAL_SHARE = 0.35  # stays as it was first laid out, in case the surrogate is wrong
+_FEWEST_PER_TOY, _MOST_PER_TOY = 12, 256  # candidates
 
 
 class _Target(NamedTuple):
-    """The proposal that toys should have, as weighted candidates."""
+    """The best proposal q*, as candidates with weights that add up to 1."""
 
     candidates: Candidates
     log_hit: Floats
+    """ln P(hit), by the surrogate."""
     weight: Floats
 
 
@@ -55,7 +64,7 @@ def adapt(
 def _fit_mixture(
     space: NormalSpace, initial: InitialMixture, axes: Floats, target: _Target
 ) -> Mixture:
-    """The initial's mixture, with parts added that have the target's means and widths."""
+    """The initial mixture, with components added that have the target's means and widths."""
     start, (y, data, _, _) = initial.mixture, target.candidates
     weight = _tempered(target.weight)
     tilts = np.vstack([start.tilts, space.feasible(_mean(data, weight, axes)[None])])
@@ -68,9 +77,9 @@ def _fit_mixture(
             normals += (_fit_shell(y, weight, initial.plane),)
     size = len(tilts) + len(normals)
     even = Mixture(tilts, normals, np.full(size, 1 / size))
-    fixed = _GEOMETRIC_SHARE * _padded(start.shares, start, even)
-    densities = even.weigh(space, y, data).relative
-    return Mixture(tilts, normals, _fit_shares(densities, target.weight, fixed))
+    fixed = _INITIAL_SHARE * _padded(start.shares, start, even)
+    relative = even.weigh(space, y, data).relative
+    return Mixture(tilts, normals, _fit_shares(relative, target.weight, fixed))
 
 
 def _parts(space: NormalSpace, design_points: Floats, data: Floats) -> list[Integers]:
@@ -86,7 +95,7 @@ def _parts(space: NormalSpace, design_points: Floats, data: Floats) -> list[Inte
 
 
 def _mean(points: Floats, weight: Floats, axes: Floats) -> Floats:
-    """Off the axes, less what the noise of the weights would explain."""
+    """The weighted mean. Off the `axes` it is mostly noise, and shrunk as by James and Stein."""
     mean = weight @ points
     rest = mean - axes.T @ (axes @ mean)
     noise = float(weight @ weight) * (len(mean) - len(axes))
@@ -94,7 +103,7 @@ def _mean(points: Floats, weight: Floats, axes: Floats) -> Floats:
 
 
 def _fit_normal(y: Floats, weight: Floats, axes: Floats) -> Normal:
-    """With the widths along the axes that differ from 1 by more than noise would."""
+    """A normal for weighted draws. It keeps only the widths that differ from 1 beyond noise."""
     along = (y - weight @ y) @ axes.T
     variances, turns = np.linalg.eigh(along.T * weight @ along)
     is_real = np.abs(np.sqrt(np.abs(variances)) - 1) > np.sqrt(len(axes) * np.sum(weight**2))
@@ -103,19 +112,19 @@ def _fit_normal(y: Floats, weight: Floats, axes: Floats) -> Normal:
 
 
 def _fit_shell(y: Floats, weight: Floats, plane: Floats) -> Normal:
-    """With one width throughout the plane."""
+    """A normal for weighted draws, with one width throughout the plane."""
     mean = _mean(y, weight, plane[:0])
     variance = float(weight @ (((y - mean) @ plane.T) ** 2).mean(axis=1))
     return Normal(mean, plane, np.full(len(plane), np.sqrt(max(variance, 1))))
 
 
-def _fit_shares(densities: Floats, weight: Floats, fixed: Floats) -> Floats:
+def _fit_shares(relative: Floats, weight: Floats, fixed: Floats) -> Floats:
     """Expectation-maximisation of what is left beside the `fixed` shares."""
     matters = weight > 1e-3 / len(weight)
-    densities, weight = densities[:, matters], weight[matters]
+    relative, weight = relative[:, matters], weight[matters]
     free = np.full(len(fixed), (1 - fixed.sum()) / len(fixed))
-    for _ in range(20):
-        free *= densities @ (weight / ((fixed + free) @ densities))
+    for _ in range(_EM_STEPS):
+        free *= relative @ (weight / ((fixed + free) @ relative))
         free *= (1 - fixed.sum()) / free.sum()
     return np.asarray(fixed + free)
 
@@ -130,7 +139,11 @@ def _padded(shares: Floats, old: Mixture, new: Mixture) -> Floats:
 def _candidates_per_toy(
     space: NormalSpace, mixture: Mixture, target: _Target, cost_ratio: float
 ) -> int:
-    """The variance is that of the preselection, plus that of the mixture over this number."""
+    """The number M of candidates that gives the least variance in a given time.
+
+    A toy's variance is V(preselection) + V(mixture) / M, and its time is in line with
+    `cost_ratio` + M. The product is least at M² = `cost_ratio` × V(mixture) / V(preselection).
+    """
     (y, data, log_weight, _), chance = target.candidates, np.exp(target.log_hit)
     squared_share = _normalised(log_weight + target.log_hit) ** 2
     gain = np.exp(np.minimum(log_weight - mixture.weigh(space, y, data).log_weight, 100))
@@ -143,7 +156,7 @@ def _candidates_per_toy(
 
 
 def _seconds(space: NormalSpace, mixture: Mixture, surrogate: Surrogate) -> float:
-    """A guess at the time of one candidate."""
+    """A guess at the time of one candidate. A measured time would make runs irreproducible."""
     features = surrogate.features
     n_axes = 2 * len(features.value.axes) + len(features.plane)
     n_axes += sum(len(normal.axes) for normal in mixture.normals)
@@ -154,7 +167,7 @@ def _seconds(space: NormalSpace, mixture: Mixture, surrogate: Surrogate) -> floa
 
 def _tempered(weight: Floats) -> Floats:
     """Normalised, with the heaviest cut down so that a few cannot decide a fit."""
-    weight = np.minimum(weight, np.sort(weight)[-min(30, len(weight))] + 1e-300)
+    weight = np.minimum(weight, np.sort(weight)[-min(_CUT_WEIGHTS, len(weight))] + 1e-300)
     return np.asarray(weight / weight.sum())
 
 

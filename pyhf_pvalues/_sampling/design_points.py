@@ -1,4 +1,15 @@
-"""Where the tail begins: the tilts whose mean data just reach the threshold."""
+"""Finds the design points: the most probable data under the null whose statistic reaches S₀.
+
+The proposal is centred on them, as in structural reliability analysis, where they are also called
+most probable points. For Gaussian data a design point solves
+
+    minimise |t|  subject to  S(t) = S₀,
+
+so that t is parallel to ∇S there, and its lobe of the tail holds about Φ(−|t|). For counts, t is
+the mean of a tilt and |t| is its `NormalSpace.distance`. The search alternates two steps, as the
+Hasofer-Lind-Rackwitz-Fiessler iteration does: along a ray to where S = S₀, then a turn of the ray
+towards the gradient there.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,28 +21,24 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._sampling.experiment import Outcome, Probe
 from pyhf_pvalues._sampling.normal_space import NormalSpace
 
-_RADIAL_STEPS = 6
-_HOPELESS = 16.0  # a tilt whose squared distance exceeds the least by this much adds nothing
-_MOST_LEADS = 8
-_TURNING = (
-    16,
-    4,
-    1,
-    1,
-    1,
-    1,
-    1,
-    0,
-)  # how many of the design_points found are turned, time after time
+# Every step of the search costs the two fits of a toy, and takes them from the pilot's budget.
+_RADIAL_STEPS = 6  # along one ray
+_TURNED = (16, 4, 1, 1, 1, 1, 1, 0)  # how many of the nearest points are turned, round by round
+_MOST_LEADS = 8  # new rays from one round of the pilot
+_HOPELESS = 16.0  # in squared distance above the least: such a lobe holds e⁻⁸ of the largest
+# In sigmas. The proposal has a width of 1 about each point, so that finer work would gain nothing.
+_CLOSE_ENOUGH, _SAME_DIRECTION, _SAME_POINT = 0.25, 0.3, 0.4
 
 
 class DesignPoints(NamedTuple):
-    """Tilts at the edge of the tail, one row each."""
+    """One row each."""
 
     means: Floats
+    """In standardised data."""
     distance: Floats
     """In sigmas, with a penalty where the threshold is out of reach."""
     gradient: Floats
+    """Of the statistic."""
 
     def take(self, rows: list[int]) -> "DesignPoints":
         return DesignPoints._make(field[rows] for field in self)
@@ -44,13 +51,14 @@ class DesignPoints(NamedTuple):
         kept: list[int] = []
         for row in np.argsort(self.distance, kind="stable").tolist():
             gaps = np.linalg.norm(self.means[kept] - self.means[row], axis=1)
-            if self.distance[row] ** 2 <= self.distance.min() ** 2 + _HOPELESS and all(gaps > 0.4):
+            matters = self.distance[row] ** 2 <= self.distance.min() ** 2 + _HOPELESS
+            if matters and all(gaps > _SAME_POINT):
                 kept.append(row)
         return self.take(kept)
 
 
 class DesignPointSearch:
-    """The search for design_points."""
+    """Holds the `design_points` found so far. Each method adds to them or corrects them."""
 
     def __init__(self, space: NormalSpace, threshold: float, probe: Probe) -> None:
         self._space, self._threshold, self._probe = space, threshold, probe
@@ -61,11 +69,11 @@ class DesignPointSearch:
 
     def follow(self, rays: Floats) -> None:
         """Search along the rays, and then along the gradients found there."""
-        if not self._threshold > self._origin + 0.05:  # the null itself is at the edge
+        if not self._threshold > self._origin + 0.05:  # the null itself is on the threshold
             return
         distance = np.full(len(rays), np.sqrt(self._threshold - self._origin))
         nearest = np.inf
-        for turn, most in enumerate(_TURNING):
+        for turn, most in enumerate(_TURNED):
             affordable = self._probe.budget // _RADIAL_STEPS
             if not len(rays[:affordable]):
                 return
@@ -76,12 +84,12 @@ class DesignPointSearch:
             nearest, means, gradient = found.distance[0], found.means[:most], found.gradient[:most]
             distance = self._space.distance(means)
             rays = at_distance(self._space, gradient, distance, self._space.means)
-            has_turned = (self._apart(rays, means) > 0.3) & gradient.any(axis=1)
+            has_turned = (self._apart(rays, means) > _SAME_DIRECTION) & gradient.any(axis=1)
             rays = (rays + means) / 2 if turn else rays  # full turns can swing to and fro
             rays, distance = rays[has_turned], distance[has_turned]
 
     def push_out(self, statistic: Floats) -> None:
-        """Move the design_points out by as much as the best of these toys fell short."""
+        """After toys with no hit: move the points out by as much as the best toys fell short."""
         rise = max(np.quantile(statistic, 0.9, method="lower") - self._origin, 1e-9)
         factor = min(np.sqrt((self._threshold - self._origin) / rise), 1.5)
         means, distance, gradient = self.design_points
@@ -89,7 +97,11 @@ class DesignPointSearch:
         self.design_points = DesignPoints(means, factor * distance, gradient)
 
     def follow_leads(self, data: Floats, outcome: Outcome) -> None:
-        """Look where the tangent planes of toys point to tail that no design point covers."""
+        """Search where the pilot's toys point to a lobe that no design point covers.
+
+        A toy's statistic and gradient give a plane on which S = S₀, to first order. The point of
+        that plane that is nearest to the null is its lead.
+        """
         steepness = np.linalg.norm(outcome.gradient, axis=1)
         rise, wanted = outcome.statistic - self._origin, self._threshold - self._origin
         rows = np.flatnonzero((steepness > 0) & (0.3 * wanted < rise) & (rise < 3 * wanted))
@@ -115,7 +127,10 @@ class DesignPointSearch:
         self.follow(leads[chosen])
 
     def _search(self, rays: Floats, distance: Floats) -> DesignPoints:
-        """Newton's method on the power law that the statistic's rise follows, within a bracket."""
+        """Where each ray meets S = S₀, starting from these distances.
+
+        Newton's method within a bracket, on a local power law S(r) − S(0) ∝ rᵏ. Wilks has k = 2.
+        """
         space, wanted = self._space, (np.sqrt(self._threshold - self._origin) - 0.02) ** 2
         found = DesignPoints(np.zeros_like(rays), np.full(len(rays), np.inf), np.zeros_like(rays))
         inside, outside = np.zeros(len(rays)), np.full(len(rays), np.inf)
@@ -132,7 +147,7 @@ class DesignPointSearch:
             is_wild = (ahead < inside[active]) | (ahead > outside[active])
             ahead = np.where(is_wild, (inside[active] + outside[active]) / 2, ahead)
 
-            is_near = np.abs(ahead - distance) < 0.25
+            is_near = np.abs(ahead - distance) < _CLOSE_ENOUGH
             penalty = 2 * np.maximum(np.sqrt(wanted) - np.sqrt(rise), 0)
             found.means[active] = at_distance(space, means, np.where(is_near, ahead, distance))
             found.distance[active] = np.where(is_near, ahead, distance + penalty)
@@ -157,7 +172,10 @@ def at_distance(
     distance: Floats,
     to_means: Callable[[Floats], Floats] = np.asarray,
 ) -> Floats:
-    """The tilts along the rays that lie so many sigmas from the null, or as far as counts allow."""
+    """The tilts along the rays that lie so many sigmas from the null, or as far as counts allow.
+
+    For rays that are slopes, such as gradients, `to_means` is `NormalSpace.means`.
+    """
     rays = rays / np.maximum(np.linalg.norm(rays, axis=1, keepdims=True), 1e-300)
     log_length = np.log(np.maximum(distance, 1e-9))
     for step in 16 * 0.5 ** np.arange(15 if len(space.counts) else 0):

@@ -1,4 +1,9 @@
-"""Mixtures of tilts of the null and of normal distributions in y."""
+"""The proposal that toys are drawn from: a mixture q = Σₖ αₖ qₖ, and its first layout.
+
+A component qₖ is a tilt of the null p (see `normal_space`), or a normal distribution in y. A toy
+from any component has the weight p / q = 1 / Σₖ αₖ (qₖ / p). The null itself is always a component,
+so no weight exceeds 1 / α₀: this is Hesterberg's defensive mixture (Technometrics 37 (1995) 185).
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,10 +14,19 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._sampling.design_points import DesignPoints, at_distance
 from pyhf_pvalues._sampling.normal_space import FARTHEST_Y, NormalSpace
 
+# The defensive part costs hits, and buys bounded weights and the whole distribution of S.
+_DEFENSIVE_SHARE, _DEFENSIVE_SHARE_FOR_BAND = 0.15, 0.6
+_WAYPOINT_SPACING = 1.3  # in sigmas: unit normals this far apart overlap well
+_MOST_WAYPOINTS = 24  # each component costs time for every candidate
+# A lobe's share is exp(−this × distance²). ½ would be right if all lobes were equally wide.
+_TEMPERING = 0.35
+_FEW_OBSERVABLES = 24  # among more, toys that stray in all directions find nothing
+_GOLDEN_RATIO = 0.618034  # its multiples, modulo 1, spread evenly however many there are
+
 
 @dataclass(frozen=True, eq=False)
 class Normal:
-    """Unit widths about `mean`, but for the `scales` along some orthonormal `axes`."""
+    """A normal distribution in y: unit widths about `mean`, but `scales` along some `axes`."""
 
     mean: Floats
     axes: Floats
@@ -22,7 +36,7 @@ class Normal:
         return self.mean + normals + (normals @ self.axes.T * (self.scales - 1)) @ self.axes
 
     def log_ratio(self, y: Floats) -> Floats:
-        """Of this proposal over the null's."""
+        """ln(qₖ / p)."""
         along = y @ self.axes.T - self.axes @ self.mean
         offset = self.mean @ self.mean / 2 + np.log(self.scales).sum()
         return np.asarray(y @ self.mean + along**2 @ (1 - self.scales**-2) / 2 - offset)
@@ -35,16 +49,18 @@ class Candidates(NamedTuple):
     data: Floats
     log_weight: Floats
     relative: Floats
-    """Each component's proposal over the mixture's, by component and draw."""
+    """qₖ / q, by component and draw."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
+    """A proposal of tilts and normals."""
+
     tilts: Floats
     """Their means. The first is the null itself."""
     normals: tuple[Normal, ...]
     shares: Floats
-    """Of the tilts, then of the normals."""
+    """αₖ: of the tilts, then of the normals."""
 
     @classmethod
     def null(cls, size: int) -> "Mixture":
@@ -78,6 +94,7 @@ class Mixture:
         return self.weigh(space, y, data)
 
     def weigh(self, space: NormalSpace, y: Floats, data: Floats) -> Candidates:
+        """These draws, as if they had come from this mixture."""
         ratios = space.log_ratios(self.tilts, data)
         if self.normals:
             ratios = np.vstack([ratios, *(normal.log_ratio(y) for normal in self.normals)])
@@ -89,64 +106,69 @@ class Mixture:
         return Candidates(y, data, -log_unit - np.log(total), ratios)
 
 
-_MOST_RUNGS = 24
-_RUNG_SPACING = 1.3  # in sigmas
-_FEW_OBSERVABLES = 24  # among more, toys that stray in all directions find nothing
-
-
 @dataclass(frozen=True, eq=False)
 class InitialMixture:
+    """The mixture that the design points suggest, before any toy has been seen."""
+
     mixture: Mixture
     defensive: Floats
-    """The shares of the null and of the way from it to the tail."""
+    """Other shares for its components: only the null, and the way from it to the tail."""
     scouts: Floats
-    """The shares that stray widely, to find tail that the initial has missed."""
+    """Shares that stray widely, for the pilot to find lobes that the design points miss."""
     design_points: Floats
     plane: Floats
+    """The directions in which the statistic grows."""
 
 
 def lay_out(
     space: NormalSpace, design_points: DesignPoints, plane: Floats, summit: Floats | None
 ) -> InitialMixture:
-    """With a `summit`, the defensive leads on to that tilt, and gets as many toys as the tail."""
+    """A tilt at each design point, wide normals around them all, and the defensive part.
+
+    A `summit` is a tilt up to which the whole distribution is wanted, as for an expected band.
+    """
     means, nearest = design_points.means, float(space.distance(design_points.means[:1])[0])
-    # Tempered, since the distance of its centre is only part of a lobe's probability.
-    edge = np.exp(-0.35 * (design_points.distance**2 - design_points.distance.min() ** 2))
-    edge /= edge.sum()
-    rungs = _rungs(space, means, edge, 0, nearest)
+    lobes = np.exp(-_TEMPERING * (design_points.distance**2 - design_points.distance.min() ** 2))
+    lobes /= lobes.sum()
+    way = _waypoints(space, means, lobes, 0, nearest)
     if summit is not None and (top := float(space.distance(summit)[0])) > nearest + 0.5:
-        rungs = np.vstack([rungs, _rungs(space, summit, np.ones(1), nearest, top)])
+        way = np.vstack([way, _waypoints(space, summit, np.ones(1), nearest, top)])
     shells = _shells(space, plane, nearest)
 
-    def shares(*, null: float = 0, rung: float = 0, centre: float = 0, shell: object = 0) -> Floats:
+    def shares(
+        *, null: float = 0, between: float = 0, tail: float = 0, shell: object = 0
+    ) -> Floats:
         on_shells = np.broadcast_to(np.asarray(shell, float), 3)[: len(shells)]
-        parts = np.hstack([null, np.full(len(rungs), rung / len(rungs)), centre * edge, on_shells])
+        parts = np.hstack([null, np.full(len(way), between / len(way)), tail * lobes, on_shells])
         return np.asarray(parts / parts.sum())
 
-    # The more directions the plane has, the less of the tail a few design_points can cover.
+    # The more directions the plane has, the less of the tail a few design points can cover.
     around = min(0.25 * max(len(plane), 1) - 0.15, 0.8)
-    tail = shares(centre=1 - around, shell=around * np.array([0.2, 0.6, 0.2]))
-    defensive = shares(null=0.5, rung=1, shell=[around, 0, 0])
-    defensive_share = 0.15 if summit is None else 0.6
-    tilts = np.vstack([np.zeros(space.size), rungs, means])
-    mixture = Mixture(tilts, shells, defensive_share * defensive + (1 - defensive_share) * tail)
-    return InitialMixture(mixture, defensive, shares(centre=0.1, shell=[0, 0.2, 1]), means, plane)
+    aimed = shares(tail=1 - around, shell=around * np.array([0.2, 0.6, 0.2]))
+    defensive = shares(null=0.5, between=1, shell=[around, 0, 0])
+    defensive_share = _DEFENSIVE_SHARE if summit is None else _DEFENSIVE_SHARE_FOR_BAND
+    tilts = np.vstack([np.zeros(space.size), way, means])
+    mixture = Mixture(tilts, shells, defensive_share * defensive + (1 - defensive_share) * aimed)
+    return InitialMixture(mixture, defensive, shares(tail=0.1, shell=[0, 0.2, 1]), means, plane)
 
 
-def _rungs(space: NormalSpace, means: Floats, shares: Floats, bottom: float, top: float) -> Floats:
-    """Tilts on the way to the design_points, so that the toys show the whole distribution."""
-    n_levels = int(np.clip(np.ceil((top - bottom) / _RUNG_SPACING), 1, _MOST_RUNGS))
-    per_level = min(len(means), _MOST_RUNGS // n_levels, 4)
+def _waypoints(
+    space: NormalSpace, means: Floats, shares: Floats, bottom: float, top: float
+) -> Floats:
+    """Tilts towards the `means`, at even distances from `bottom` to `top` sigmas."""
+    n_levels = int(np.clip(np.ceil((top - bottom) / _WAYPOINT_SPACING), 1, _MOST_WAYPOINTS))
+    per_level = min(len(means), _MOST_WAYPOINTS // n_levels, 4)
     fractions = np.arange(1, n_levels + 1) / (n_levels + 0.25)
     levels = np.repeat(bottom + fractions * (top - bottom), per_level)
-    golden = (
-        np.arange(len(levels)) * 0.618034 % 1
-    )  # spreads the design_points evenly over the levels
-    return at_distance(space, means[np.searchsorted(np.cumsum(shares)[:-1], golden)], levels)
+    turns = np.arange(len(levels)) * _GOLDEN_RATIO % 1
+    return at_distance(space, means[np.searchsorted(np.cumsum(shares)[:-1], turns)], levels)
 
 
 def _shells(space: NormalSpace, plane: Floats, radius: float) -> tuple[Normal, ...]:
-    """Normals that are wide in the plane, for a tail that lies all around; and one wide in all."""
+    """Normals about the null, for a tail that lies all around it, as that of a χ² does.
+
+    Two are wide in the plane, and reach half and all of `radius`². A third is wide everywhere.
+    """
     if not len(plane) or (len(space.counts) and radius > FARTHEST_Y / 5 * np.sqrt(len(plane))):
         return ()
     centre, excess = np.zeros(space.size), max(radius**2 / len(plane) - 1, 0)

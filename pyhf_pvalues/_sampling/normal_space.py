@@ -1,7 +1,10 @@
 """The two coordinates of a toy: standard normals y, and standardised data t.
 
-They are equal but for counts of few events, where t = (n − rate) / √rate and many y share one t.
-A tilt of the null moves the mean of t: it shifts a normal, and changes the rate of a count.
+Each observable is the null's quantile function of one y, so the null is exactly N(0, 1) in y. And
+t = y, but for counts of few events, where t = (n − rate) / √rate and a whole step of y has one t.
+
+A tilt is the null p reweighted exponentially, q(t) ∝ p(t) exp(slope · t), and is named by its mean
+of t. It shifts a normal, and gives a count another rate.
 """
 
 from functools import cached_property
@@ -18,6 +21,8 @@ FARTHEST_Y = 37.0
 
 
 class NormalSpace:
+    """The maps between y and t under one null, and its tilts. Arrays have one row a point."""
+
     def __init__(self, rates: Floats) -> None:
         """`rates` has the null's rate for each count, and 0 for every other observable."""
         self.size = len(rates)
@@ -26,6 +31,7 @@ class NormalSpace:
         self._root = np.sqrt(self._rate)
 
     def standardise(self, y: Floats) -> Floats:
+        """t of y."""
         data = y.copy()
         for column, rate, edges in zip(self.counts, self._rate, self._steps, strict=True):
             data[:, column] = (np.searchsorted(edges, y[:, column]) - rate) / np.sqrt(rate)
@@ -59,12 +65,13 @@ class NormalSpace:
         return means
 
     def slopes(self, means: Floats) -> Floats:
-        """In t, of the logarithm of a tilt's proposal over the null's, which is linear."""
+        """The slopes of the tilts with these means."""
         slopes = means.copy()
         slopes[:, self.counts] = self._root * np.log1p(means[:, self.counts] / self._root)
         return slopes
 
     def means(self, slopes: Floats) -> Floats:
+        """The means of the tilts with these slopes."""
         means, exponent = slopes.copy(), np.minimum(slopes[:, self.counts] / self._root, 100)
         means[:, self.counts] = self._root * np.expm1(exponent)
         return means
@@ -76,7 +83,7 @@ class NormalSpace:
         return np.asarray(np.sqrt(np.maximum(squares.sum(axis=1), 0)))
 
     def log_ratios(self, means: Floats, data: Floats) -> Floats:
-        """The logarithm of each tilt's proposal over the null's, by tilt and toy."""
+        """ln(q / p), by tilt and toy."""
         slopes = self.slopes(means)
         offsets = self.distance(means) ** 2 / 2 - (slopes * means).sum(axis=1)
         return np.asarray(slopes @ data.T + offsets[:, None])
@@ -104,12 +111,14 @@ class NormalSpace:
         return y, data
 
     def _signed_root(self, events: Floats) -> Floats:
+        """±√(2 [n ln(n / rate) − n + rate])."""
         excess = events - self._rate
         half = events * np.log(np.maximum(events, 1e-300) / self._rate) - excess
         return np.asarray(np.copysign(np.sqrt(2 * np.abs(half)), excess))
 
     @cached_property
     def _steps(self) -> list[Floats]:
+        """For each count, the values of y at which it gains an event."""
         return [steps(float(rate)) for rate in self._rate]
 
     @cached_property

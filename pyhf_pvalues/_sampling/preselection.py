@@ -1,7 +1,9 @@
 """Draws many cheap candidates, and keeps for the costly fits those that tell most about p.
 
-Whatever the rule for keeping them, the weights make up for it exactly. A poor surrogate costs
-toys, never accuracy, since a share of them is always kept without asking it.
+Of M candidates from the mixture, with weights wᵢ, candidate i is kept with the probability πᵢ, and
+then has the weight wᵢ / (M πᵢ). That is unbiased for any π > 0, as in Horvitz and Thompson's
+estimator, and the variance is least for πᵢ ∝ wᵢ √P(i is a hit). The surrogate supplies that chance.
+A poor surrogate costs toys, never accuracy, since a share of them is kept without asking it.
 """
 
 from dataclasses import dataclass
@@ -15,19 +17,22 @@ from pyhf_pvalues._sampling.normal_space import NormalSpace
 from pyhf_pvalues._sampling.surrogate import Surrogate, log_chance
 
 _ELEMENTS = 2**18  # of the candidates drawn at once: with fewer, threads queue for the GIL
+# The shares of π that trust the surrogate, that allow for twice its scatter, and that ignore it.
+# The first gains most where it is right; the others bound the weights where it is wrong.
 _SHARP, _WIDE, _BLIND = 0.5, 0.35, 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class Preselection:
+    """A proposal: a mixture whose draws are preselected by a surrogate."""
+
     mixture: Mixture
     surrogate: Surrogate
     candidates_per_toy: int
-    """The number of candidates."""
     defensive: Floats
     """The shares of the part of the mixture that covers the whole distribution."""
     defensive_share: float
-    """The share of the toys that follow the defensive."""
+    """The share of the toys that follow that part, whatever the surrogate says."""
 
     @property
     def log_heaviest(self) -> float:
@@ -47,18 +52,18 @@ class Preselection:
     def _groups(
         self, space: NormalSpace, rng: np.random.Generator, n_groups: int
     ) -> tuple[Floats, Floats]:
+        """Each group of toys is picked from candidates of its own, so groups are independent."""
         size = GROUP * self.candidates_per_toy
         candidates = self.mixture.candidates(space, rng, n_groups * size)
         margin = self.surrogate.margin(space, candidates.data)
         order = np.argsort(margin.reshape(n_groups, size)) + size * np.arange(n_groups)[:, None]
         margin, log_weight = margin[order], candidates.log_weight[order]
-        # The variance is least where toys go by weight × √P(hit).
         chance = _SHARP * _normalised(log_weight + log_chance(margin) / 2) + _BLIND / size
         chance += _WIDE * _normalised(log_weight + _wide_log_chance(margin, self.surrogate) / 2)
         on_defensive = (self.defensive @ candidates.relative)[order] + 1e-300
         chance *= 1 - self.defensive_share
         chance += self.defensive_share * on_defensive / on_defensive.sum(axis=1, keepdims=True)
-        # Evenly spaced picks along the margin: the number of hits in a group hardly varies.
+        # Systematic sampling along the margin, so that the number of hits in a group hardly varies.
         marks = (np.arange(n_groups * GROUP).reshape(-1, GROUP) + rng.random((n_groups, 1))) / GROUP
         picks = np.searchsorted(np.cumsum(chance)[:-1], rng.permuted(marks, axis=1).ravel())
         kept_weight = log_weight.ravel()[picks] - np.log(size * chance.ravel()[picks])

@@ -1,4 +1,9 @@
-"""A cheap model of the statistic near the threshold, learnt from the pilot's gradients."""
+"""The surrogate: a cheap model of the statistic S near the threshold, learnt from the pilot.
+
+It is a linear blend of a few features, each a guess at S of another form. A pilot toy gives S and,
+at no further cost, its gradient, so a few hundred toys are enough. The surrogate only decides which
+candidates are worth a fit (see `preselection`): it never stands in for S in a result.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -11,23 +16,31 @@ from pyhf_pvalues._sampling.estimator import lowest_hit
 from pyhf_pvalues._sampling.mixture import InitialMixture
 from pyhf_pvalues._sampling.normal_space import NormalSpace
 
-_MOST_AXES = 64
+# A richer surrogate saves fits, but takes longer to learn and to evaluate for each candidate.
+_MOST_AXES = 64  # of a quadratic
 _WAVE_AXES = 8
 _MOST_WAVES = 192
-_FOLDS = 4
+_FOLDS = 4  # of the cross-validation of the waves
+_NEARNESS = 0.6  # in sigmas: how far from the threshold a pilot toy still tells about it
+_FEWEST_NEAR = 16  # such toys, to learn from
+_LEAST_SCATTER = 0.03  # in S: the surrogate is never trusted beyond this
+_FRONTIER_LEEWAY = 2  # in the logarithm of a weight
+_LOGISTIC_SLOPE = 2.2  # of the chance of a hit, in the margin: Φ is about as steep
+_LOBES, _WAVES = 0, 1  # their places among the features
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
+    """constant + slope · x + xᵀ curvature x, where x are a point's components along `axes`."""
+
     axes: Floats
-    """The directions that it depends on."""
     constant: float
     slope: Floats
     curvature: Floats
 
     @classmethod
     def learn(cls, points: Floats, value: Floats, gradient: Floats, weight: Floats) -> Self:
-        """Each toy gives as many equations as there are axes, so few toys fix the curvature."""
+        """Regress the gradients on the points: each toy gives one equation for each axis."""
         axes = _main_axes(gradient, weight)
         x, gradient = points @ axes.T, gradient @ axes.T
         centre, middle = (np.average(each, axis=0, weights=weight) for each in (x, gradient))
@@ -51,7 +64,10 @@ class Quadratic:
 
 @dataclass(frozen=True, eq=False)
 class PlaneWaves:
-    """A sum of random plane waves, which takes any smooth shape in a few dimensions."""
+    """Σ amplitude × cos(frequency · x + phase), which takes any smooth shape in a few dimensions.
+
+    Only the amplitudes are fitted: these are Rahimi and Recht's random Fourier features.
+    """
 
     axes: Floats
     frequencies: Floats
@@ -62,7 +78,7 @@ class PlaneWaves:
     def learn(
         cls, axes: Floats, points: Floats, value: Floats, gradient: Floats, weight: Floats
     ) -> tuple[Self, Floats]:
-        """Also returns its value at each point when learnt without it, to judge it fairly by."""
+        """Least squares on values and gradients. Also returns its cross-validated values."""
         axes, rng = axes[:_WAVE_AXES], np.random.default_rng(0)
         count = int(min(weight.sum() * (len(axes) + 1) / 3, 12 * len(axes) ** 2, _MOST_WAVES))
         lengths = np.sqrt(max(len(axes), 1)) * 4 ** rng.uniform(-0.4, 0.6, count)  # in sigmas
@@ -93,6 +109,7 @@ class PlaneWaves:
 
 
 def regress(features: Floats, targets: Floats, weight: Floats, ridge: float) -> Floats:
+    """Weighted least squares, with a `ridge` relative to each feature's own size."""
     weighted = features.T * weight
     moments = weighted @ features
     moments += np.diag(ridge * np.diag(moments) + 1e-100)
@@ -100,16 +117,12 @@ def regress(features: Floats, targets: Floats, weight: Floats, ridge: float) -> 
 
 
 def _main_axes(gradient: Floats, weight: Floats) -> Floats:
+    """The principal directions of the gradients: those that S depends on."""
     length = np.linalg.norm(gradient, axis=1) + 1e-300
     directions = gradient * (np.sqrt(weight) / length)[:, None]
     _, strength, axes = np.linalg.svd(directions, full_matrices=False)
     affordable = min(_MOST_AXES, int(weight.sum() / 3))
     return np.asarray(axes[: min(affordable, np.sum(strength > 1e-3 * strength[0]))])
-
-
-_NEARNESS = 0.6  # in sigmas: how far from the edge a pilot toy still tells about it
-_LEAST_SCATTER = 0.03
-_LOBES, _WAVES = 0, 1  # their places among the features
 
 
 class PilotToys(NamedTuple):
@@ -122,10 +135,10 @@ class PilotToys(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Several views of the statistic. Which of them is right depends on the problem."""
+    """Several guesses at the statistic. Which of them is right depends on the problem."""
 
     design_points: Floats
-    """The tilts at the edge. Where the tail has many lobes, S follows their proposal."""
+    """Where the tail has many lobes, S follows ln Σₖ qₖ / p of the tilts to these points."""
     value: Quadratic
     """S in the data."""
     waves: PlaneWaves
@@ -136,6 +149,7 @@ class Features:
     """By Wilks' theorem, S is the squared length of the residuals in it."""
 
     def __call__(self, space: NormalSpace, data: Floats) -> Floats:
+        """By feature and toy. The last is a constant."""
         ratios, residuals = space.log_ratios(self.design_points, data), space.residuals(data)
         lobes = ratios.max(axis=0)
         if len(ratios) > 1:
@@ -148,12 +162,13 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
+    """S − S₀ ≈ blend · features, give or take `scatter`."""
+
     features: Features
     blend: Floats
     scatter: float
-    """Of the statistic about the blend of the features."""
     frontier: float
-    """The least proposal of the lobes at which the pilot has seen a hit, less some leeway."""
+    """The least value of the lobes' feature at which the pilot has seen a hit, less some leeway."""
 
     def margin(self, space: NormalSpace, data: Floats) -> Floats:
         """How far the statistic is expected above the threshold, in units of the scatter."""
@@ -165,14 +180,14 @@ class Surrogate:
 
 
 def log_chance(margin: Floats) -> Floats:
-    """Of a hit. Residuals have heavier tails than a normal, so this is a logistic curve."""
-    return np.asarray(special.log_expit(2.2 * margin))
+    """ln P(hit). Residuals have heavier tails than a normal, so this is a logistic curve."""
+    return np.asarray(special.log_expit(_LOGISTIC_SLOPE * margin))
 
 
 def learn_surrogate(
     space: NormalSpace, initial: InitialMixture, pilot: PilotToys, threshold: float
 ) -> Surrogate | None:
-    """None where the pilot says too little about the edge of the tail."""
+    """None where the pilot says too little about where S crosses the threshold."""
     data, statistic, gradient = (field[np.isfinite(pilot.statistic)] for field in pilot)
     excess, steepness = statistic - threshold, np.linalg.norm(gradient, axis=1)
     is_hit = statistic >= lowest_hit(threshold)
@@ -180,23 +195,23 @@ def learn_surrogate(
         return None
     width = _NEARNESS * np.median(steepness[is_hit & (steepness > 0)])
     nearness = _nearness(excess / width)
-    if nearness.sum() < 16:
+    if nearness.sum() < _FEWEST_NEAR:
         return None
     near = PilotToys(data, statistic, gradient)
     features, values = _learn_features(space, initial, near, nearness, threshold)
     weight = nearness
-    for _ in range(3):  # toys that are wrongly taken to lie at the edge count as well
+    for _ in range(3):  # toys that are wrongly put near the threshold count as well
         blend = regress(values, excess[:, None], weight, ridge=1e-9)[:, 0]
         weight = np.maximum(nearness, 0.1 * _nearness(values @ blend / width) * ~is_hit)
     scatter = np.sqrt(np.average((values @ blend - excess) ** 2, weights=nearness))
-    frontier = values[is_hit, _LOBES].min() - 2
+    frontier = values[is_hit, _LOBES].min() - _FRONTIER_LEEWAY
     return Surrogate(features, blend, float(np.hypot(scatter, _LEAST_SCATTER)), float(frontier))
 
 
 def _learn_features(
     space: NormalSpace, initial: InitialMixture, pilot: PilotToys, weight: Floats, threshold: float
 ) -> tuple[Features, Floats]:
-    """Also returns what they say of the pilot, by toy and guess."""
+    """Also returns their values for the pilot, by toy and feature."""
     data, statistic, gradient = pilot
     residuals, stretch = space.residuals(data), space.stretch(data)
     value = Quadratic.learn(data, statistic, gradient, weight)

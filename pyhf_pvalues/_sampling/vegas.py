@@ -1,4 +1,8 @@
-"""The paper's VEGAS methods: an adaptive map along axes that follow the tangent planes, or not."""
+"""The proposal of arXiv:1207.1446: a VEGAS map along axes that follow the tangent planes.
+
+VEGAS (Lepage, arXiv:2009.05112) learns a product of one-dimensional densities, so it can only
+follow a tail that lies along its axes. The directions in which the statistic grows come first.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,11 +19,15 @@ from pyhf_pvalues._sampling.normal_space import NormalSpace
 _MOST_AXES = 12  # a map along an axis that does not matter only adds noise
 _DEFENSIVE = 0.4  # the share of toys that come from the earlier maps
 _MOST_ROUNDS = 30
-_ROUNDS_AT_THRESHOLD = 3
+_ROUNDS_AT_THRESHOLD = 3  # more of them gain less than they cost
+_ELITE = 0.85  # until it reaches S₀, a map is trained on the toys above this quantile of S
+_DAMPING = 1.5  # VEGAS's α: a larger one adapts faster, and to more noise
 
 
 @dataclass(frozen=True, eq=False)
 class VegasMap:
+    """A proposal: the maps of all rounds along orthonormal `axes`, and the null across them."""
+
     axes: Floats
     widths: Floats
     """The map acts on Φ(y / width) along each axis. Φ(y) itself has no digits left at 8σ."""
@@ -51,9 +59,10 @@ class VegasMap:
         return space.standardise(y), log_weight - np.log(self._shares @ (1 / jacobians)), cube
 
     def refined(self, cube: Floats, log_value: Floats) -> "VegasMap":
+        """With one more map, trained on the integrand's values at these places."""
         adaptive = _adaptive(self.grids[-1])
         adaptive.add_training_data(cube, np.exp(log_value - log_value.max()))
-        adaptive.adapt(alpha=1.5)
+        adaptive.adapt(alpha=_DAMPING)
         return replace(self, grids=np.array([*self.grids, adaptive.extract_grid()]))
 
     @property
@@ -93,8 +102,8 @@ def tune_vegas(
             space, rng, n
         )
         statistic = probe.evaluate(data).statistic
-        level = min(goal.threshold, np.quantile(statistic, 0.85, method="lower"))
-        # Near misses count a little, or the map would close in on the edge of the tail.
+        level = min(goal.threshold, np.quantile(statistic, _ELITE, method="lower"))
+        # Near misses count a little, or the map would close in on the threshold.
         proposal = proposal.refined(cube, log_weight + np.clip(statistic - level, -1e3, 0))
         yield proposal
         rounds_at_threshold += level == goal.threshold

@@ -1,4 +1,10 @@
-"""One toy's way from standardised data to its statistic: two fits."""
+"""A toy's way from standardised data t to its statistic.
+
+    x = the null's quantile functions of t,    S = min D_null(x) − min D_alternative(x).
+
+The gradient of S needs no further fit. At a minimum D does not change with the parameters, so
+∂S/∂x is the difference of ∂D/∂x at the two best fits (the envelope theorem).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,33 +19,36 @@ from pyhf_pvalues._fitting.fitter import Fitter, Starts
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._sampling.experiment import Hints, Outcome
 from pyhf_pvalues._sampling.normal_space import NormalSpace
-from pyhf_pvalues._statistic.shared_data import View
+from pyhf_pvalues._statistic.shared_data import ModelView
 
 _AUDIT_SECONDS = 0.5  # of toys, each of which is fitted some ten times
 
 
-class Side(NamedTuple):
+class ToyFit(NamedTuple):
     """How toys are fitted with one of the two models."""
 
     fitter: Fitter
     starts: Starts
-    view: View
+    view: ModelView
 
-    def also_from(self, points: Floats) -> "Side":
+    def also_from(self, points: Floats) -> "ToyFit":
         starts = self.starts._replace(points=np.vstack([self.starts.points, points]))
         return self._replace(starts=starts)
 
 
 @dataclass(frozen=True, eq=False)
 class ToyExperiment:
+    """The sampler's `Experiment` for a likelihood ratio, with toys from one point of the null."""
+
     inputs: InputFunction
     truth: Floats
     """The prediction that the toys are generated from."""
-    null: Side
-    alternative: Side | None
+    null: ToyFit
+    alternative: ToyFit | None
     """None for the saturated model."""
     is_nested: bool
     floor: float
+    """The least value of the statistic: 0, or −∞ for a signed one."""
     hints: Callable[[float], Hints]
 
     @cached_property
@@ -106,10 +115,11 @@ class ToyExperiment:
         return vars(self) | {"hints": None}
 
     @property
-    def _sides(self) -> list[Side]:
+    def _sides(self) -> list[ToyFit]:
         return [side for side in (self.null, self.alternative) if side]
 
     def _measured(self, data: Floats) -> Floats:
+        """The measured values x of standardised data t."""
         is_few = np.zeros(self.space.size, bool)
         is_few[self.space.counts] = True
         measured = self.inputs.from_normal(self.truth, data, skip=is_few)

@@ -1,4 +1,4 @@
-"""A model fitted to its data."""
+"""A hypothesis: a model at its best fit to the observed data. And what a test needs of a model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -24,13 +24,15 @@ _LOUDEST_NOISE = 5e-4  # in sigmas: it moves a statistic of 25, and so p, by som
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
+    """A model, the fitter for it and its toys, and its global minimum on the observed data."""
+
     model: Model
     fitter: Fitter
     optimum: Optimum
 
     @classmethod
     def of(cls, model: Model, minimizer: Minimizer | None, *guesses: Floats) -> Self:
-        """`guesses` are tried before the model's own start values."""
+        """Fit the model. `guesses` are tried before the model's own start values."""
         fitter, starts = prepare(require_model(model), minimizer)
         starts = starts._replace(points=np.vstack([*guesses, starts.points]))
         optimum = search(fitter, model._measured, starts)
@@ -95,7 +97,7 @@ class Hypothesis:
         return point
 
     def _centred(self) -> Self:
-        """A theory's RFit ranges may be any bounded parameters; a workspace's are marked."""
+        """With flat directions at their centres. In a theory, any range may be an RFit range."""
         ranges = self.model._space.rfit | (not self.model._theory.is_workspace)
         return replace(
             self, optimum=centred(self.fitter, self.model._measured, self.optimum, ranges)

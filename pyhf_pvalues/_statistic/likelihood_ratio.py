@@ -1,4 +1,9 @@
-"""Two hypotheses fitted to the same data. Every test is one of these, or a row of them."""
+"""The likelihood ratio of two hypotheses: S = min D_null − min D_alternative, with D = −2 ln L.
+
+Every test is one of these, or a row of them. A ratio fits the observed data when it is made. Its
+`experiment` then gives the sampler the same statistic for toys, with the starts that their fits
+need, and with hints at where the tail lies.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -14,11 +19,12 @@ from pyhf_pvalues._fitting.lockstep import Minimizer
 from pyhf_pvalues._fitting.rehearsal import Rehearsal, rehearse
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._sampling.experiment import Hints
-from pyhf_pvalues._statistic.experiment import Side, ToyExperiment
+from pyhf_pvalues._statistic.experiment import ToyExperiment, ToyFit
+from pyhf_pvalues._statistic.hints import make_hints
 from pyhf_pvalues._statistic.hypothesis import Hypothesis, negative_rate, require_model
 from pyhf_pvalues._statistic.look_elsewhere import Excursions, find_departures
 from pyhf_pvalues._statistic.shared_data import is_nested, join
-from pyhf_pvalues._statistic.tangents import Frame, Tangent, make_hints, orthonormal, without
+from pyhf_pvalues._statistic.tangents import Frame, Tangent, orthonormal, without
 
 _ZERO = 1e-7  # a smaller statistic is the noise of its two fits
 
@@ -51,6 +57,7 @@ class LikelihoodRatio:
 
     @property
     def dof(self) -> int | None:
+        """Wilks' degrees of freedom: the observables, less the directions that the null fits."""
         return int(self._near_null.frame.is_live.sum()) - len(self._near_null.basis)
 
     @property
@@ -76,16 +83,18 @@ class LikelihoodRatio:
             self.joint.inputs, tangent.frame.origin, null, rival, self.is_nested, floor, hints
         )
 
-    def _null_side(self, point: Floats, truth: Floats) -> Side:
+    def _null_side(self, point: Floats, truth: Floats) -> ToyFit:
         fitter, optimum, view = self.null.fitter, self.null.optimum, self.joint.null
         if not np.array_equal(point, optimum.point):
             nearby = optimum.starts._replace(points=np.vstack([point, optimum.starts.points]))
             optimum = search(fitter, view.own(truth), nearby)
         rehearsal = rehearse(fitter, optimum.starts, view.own(truth), optimum.point)
         self._rehearsals.append(rehearsal)
-        return Side(fitter, rehearsal.starts, view)
+        return ToyFit(fitter, rehearsal.starts, view)
 
-    def _rival(self, null: Side, tangent: Tangent) -> tuple[Side | None, Callable[[float], Hints]]:
+    def _rival(
+        self, null: ToyFit, tangent: Tangent
+    ) -> tuple[ToyFit | None, Callable[[float], Hints]]:
         """How toys are fitted with the alternative, and where to look for those it prefers."""
         observed = self._observed_in(tangent.frame)
         return None, partial(make_hints, tangent, None, tangent.basis[:0], observed)
@@ -129,6 +138,7 @@ class ModelRatio(LikelihoodRatio):
         if self.is_nested and self.difference > 0:
             self.null = self.null.also_from(self.alternative.optimum.point[None])
 
+        # Where the alternative comes nearest to the null, and its tangent plane is taken.
         self._anchor = self.null.optimum.point if self.is_nested else self._nearest_to_null()
         excursions = Excursions(self._tangent(self._near_null.frame), self._near_null.roomy_basis)
         self._departures = find_departures(excursions, self.tested)
@@ -157,7 +167,10 @@ class ModelRatio(LikelihoodRatio):
 
     @property
     def dof(self) -> int | None:
-        """RFit parameters that are free in both models cancel."""
+        """The directions that the alternative adds, or None where Wilks' theorem does not apply.
+
+        RFit parameters that are free in both models cancel.
+        """
         if not self.is_nested or self.hidden:
             return None
         free = self.null.fitter.landscape.free
@@ -182,14 +195,18 @@ class ModelRatio(LikelihoodRatio):
             found.append(diagnose("search-capped", _MANY_LOBES))
         return super().diagnostics + found
 
-    def _rival(self, null: Side, tangent: Tangent) -> tuple[Side | None, Callable[[float], Hints]]:
+    def _rival(
+        self, null: ToyFit, tangent: Tangent
+    ) -> tuple[ToyFit | None, Callable[[float], Hints]]:
         def first(measured: Floats) -> Floats | None:
             return null.fitter.minimise(measured, null.starts).points if self.is_nested else None
 
         fitter, expected = self.alternative.fitter, self._view.own(tangent.frame.origin)
         rehearsal = rehearse(fitter, self._toy_starts(), expected, self._anchor, first)
         self._rehearsals.append(rehearsal)
-        return Side(fitter, rehearsal.starts, self._view), partial(self._hints, tangent, rehearsal)
+        return ToyFit(fitter, rehearsal.starts, self._view), partial(
+            self._hints, tangent, rehearsal
+        )
 
     def _toy_starts(self) -> Starts:
         """A nested alternative also starts from each toy's own fit of the null."""
@@ -203,6 +220,7 @@ class ModelRatio(LikelihoodRatio):
         return starts._replace(points=points[1:] if self.is_nested else points)
 
     def _nearest_to_null(self) -> Floats:
+        """The alternative's best fit to what the null predicts."""
         fitter, starts = self.alternative.fitter, self.alternative.optimum.starts
         expected = self._view.own(self._near_null.frame.origin)
         return np.asarray(fitter.minimise(expected[None], starts).points[0])

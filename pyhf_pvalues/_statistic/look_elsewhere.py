@@ -1,8 +1,13 @@
-"""The ways in which the alternative leaves the null, where its tangent plane does not show them.
+"""Finds the signals that the alternative's tangent plane does not show, for fits to start from.
 
 A parameter may act only to second order, like a coupling that enters squared. Or it may be
 hidden: it has no effect under the null, like the mass of a bump with no yield. Each value of a
-hidden parameter gives the tail a lobe of its own, and the fits a valley of their own.
+hidden parameter then gives the tail a lobe of its own, and D a local minimum of its own. That is
+the look-elsewhere effect (Davies, Biometrika 74 (1987) 33; Gross and Vitells, arXiv:1005.1891).
+
+`find_departures` sends each tested parameter on an excursion, to a signal of a few sigmas. A
+parameter that acts there but not at the null is hidden. The hidden ones are then laid on a grid,
+fine enough that the signals at neighbouring points look alike.
 """
 
 import math
@@ -16,11 +21,15 @@ from pyhf_pvalues._arrays import Floats, Integers, Mask
 from pyhf_pvalues._fitting.dictionary import Dictionary, placed, spread
 from pyhf_pvalues._statistic.tangents import Tangent, orthonormal, unit, without
 
-DISTANCE = 3.0
-"""In sigmas: how far an excursion goes, if the bounds allow."""
-
-NO_EFFECT = 1e-3
-"""In sigmas."""
+_DISTANCE = 3.0  # in sigmas: how far an excursion goes, if the bounds allow
+_NO_EFFECT = 1e-3  # in sigmas
+_EXCURSION_STEPS = 10
+# A finer grid has fewer local minima between its points, and costs every toy more time.
+_ALIKE = 0.97  # the cosine between the signals at neighbouring points
+_MOST_LOBES = 8192
+_FIRST_SHARES = np.linspace(0, 1, 33) ** 1.1  # uneven, to keep out of step with any period
+_HALVINGS = 36  # of a gap in the grid: what is still unlike after them is a jump
+_MARGIN = 2.5 * _DISTANCE  # in D: a toy is fitted from lobes within about 1.2σ of its best
 
 
 class Way(NamedTuple):
@@ -32,9 +41,12 @@ class Way(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Excursions:
+    """Moves parameters of the alternative until it stands a few sigmas clear of the null."""
+
     tangent: Tangent
     """The alternative's, where it comes nearest to the null."""
     null_basis: Floats
+    """The directions in which the null can follow."""
 
     def moves(self, points: Floats) -> Floats:
         """From the tangent point to these points, in the null's frame. NaN where undefined."""
@@ -52,7 +64,7 @@ class Excursions:
         landscape, (column, sign) = self.tangent.landscape, way
         points, moves = bases.copy(), np.zeros((len(bases), self.null_basis.shape[1]))
         steps, rows = np.full(len(bases), sign * landscape.scale[column]), np.arange(len(bases))
-        for _ in range(10 if sign else 1):
+        for _ in range(_EXCURSION_STEPS if sign else 1):
             wanted = bases[rows, column] + steps[rows]
             points[rows, column] = wanted.clip(landscape.lower[column], landscape.upper[column])
             moves[rows] = self.moves(points[rows])
@@ -68,28 +80,33 @@ class Excursions:
         with np.errstate(all="ignore"):
             across, whole = (np.linalg.norm(rows, axis=1) for rows in (self.across(moves), moves))
         distance = np.maximum(across, 0.2 * whole).clip(1e-9, 1e9)
-        return np.where(np.isnan(distance), 0.2, DISTANCE / distance)
+        return np.where(np.isnan(distance), 0.2, _DISTANCE / distance)
 
 
 class Departures(NamedTuple):
+    """How the alternative leaves the null, beyond its tangent plane."""
+
     points: Floats
     """Away from the null along each tested parameter that has no slope there."""
     hidden: Integers
+    """The parameters that have no effect under the null, but have one away from it."""
     lobes: tuple[Dictionary, ...] = ()
+    """A grid of them for each way to switch the signal on."""
     is_resolved: bool = True
-    """The lobes lie so close that no valley fits between them."""
+    """The grids are so fine that no local minimum fits between their points."""
     is_one_line: bool = True
     """The hidden parameters only scale the signal, so that their ranges do not matter."""
 
 
 def find_departures(excursions: Excursions, tested: Integers) -> Departures:
+    """`tested` are the parameters in which the alternative has more freedom than the null."""
     tangent, inert = excursions.tangent, _inert(excursions)
     ways = [Way(int(column), sign) for column in np.setdiff1d(tested, inert) for sign in (1, -1)]
     ends = {way: excursions.go(tangent.point[None], way) for way in ways}
     leaving = {
         way: end
         for way, (end, move) in ends.items()
-        if np.linalg.norm(excursions.across(move)) > NO_EFFECT
+        if np.linalg.norm(excursions.across(move)) > _NO_EFFECT
     }
     hidden = _hidden(excursions, inert, [end[0] for end in leaving.values()])
     # Only what a hidden parameter acts on opens lobes; the other parameters are mere nuisances.
@@ -107,7 +124,7 @@ def find_departures(excursions: Excursions, tested: Integers) -> Departures:
     points = np.vstack([np.empty((0, len(tangent.point))), *flat])
     if not len(hidden):
         return Departures(points, hidden)
-    maps = [map_lobes(excursions, hidden, way) for way in opening or [Way(int(hidden[0]), 0)]]
+    maps = [_map_lobes(excursions, hidden, way) for way in opening or [Way(int(hidden[0]), 0)]]
     lobes, resolved = zip(*maps, strict=True)
     return Departures(points, hidden, lobes, all(resolved), _is_one_line(excursions, lobes))
 
@@ -132,25 +149,19 @@ def _has_effect(excursions: Excursions, point: Floats, column: int) -> bool:
     """Whether moving one parameter across its range changes what is predicted."""
     moved = spread(excursions.tangent.landscape, point, np.array([column]), 4)[0]
     moves = excursions.moves(np.vstack([point, moved]))
-    return bool(np.any(np.abs(moves[1:] - moves[0]) > NO_EFFECT))
+    return bool(np.any(np.abs(moves[1:] - moves[0]) > _NO_EFFECT))
 
 
 def _is_one_line(excursions: Excursions, lobes: tuple[Dictionary, ...]) -> bool:
+    """Whether all the signals have one shape."""
     tangent = excursions.tangent
     places = tangent.place(np.vstack([each.predicted for each in lobes]))
     across = excursions.across(places - tangent.place(tangent.predicted))
-    across = across[np.linalg.norm(across, axis=1) > NO_EFFECT]
+    across = across[np.linalg.norm(across, axis=1) > _NO_EFFECT]
     return len(orthonormal(unit(across), weakest=0.1)) <= 1
 
 
-_ALIKE = 0.97  # the cosine between two lobes with no room for a valley between them
-_VALLEY_MARGIN = 2.5 * DISTANCE  # in D: about 1.2σ in a lobe's excess
-_MOST_LOBES = 8192
-_FIRST_SHARES = np.linspace(0, 1, 33) ** 1.1  # uneven, to keep out of step with any period
-_HALVINGS = 36
-
-
-def map_lobes(excursions: Excursions, hidden: Integers, way: Way) -> tuple[Dictionary, bool]:
+def _map_lobes(excursions: Excursions, hidden: Integers, way: Way) -> tuple[Dictionary, bool]:
     """A grid that is fine where the lobes change fast, and whether it could be fine enough."""
     tangent, landscape = excursions.tangent, excursions.tangent.landscape
     axes = [_axis(excursions, hidden, axis, way) for axis in range(len(hidden))]
@@ -165,7 +176,7 @@ def map_lobes(excursions: Excursions, hidden: Integers, way: Way) -> tuple[Dicti
     points[:, others] -= moves @ np.linalg.pinv(tangent.slopes[others])
     layout = np.array(list(np.ndindex(*map(len, axes))), dtype=float)
     points = points.clip(landscape.lower, landscape.upper)
-    return Dictionary.of(landscape, points, layout, _VALLEY_MARGIN), is_resolved
+    return Dictionary.of(landscape, points, layout, _MARGIN), is_resolved
 
 
 def _axis(excursions: Excursions, hidden: Integers, axis: int, way: Way) -> Floats:
@@ -180,7 +191,7 @@ def _axis(excursions: Excursions, hidden: Integers, axis: int, way: Way) -> Floa
         bases = np.tile(lines, (len(shares), 1))
         bases[:, column] = np.repeat(values, len(lines))
         across = excursions.across(excursions.go(bases, way)[1])
-        across[np.linalg.norm(across, axis=1) < NO_EFFECT] = 0
+        across[np.linalg.norm(across, axis=1) < _NO_EFFECT] = 0
         return unit(across).reshape(len(shares), len(lines), -1)
 
     is_endless = np.isinf([landscape.lower[column], landscape.upper[column]])

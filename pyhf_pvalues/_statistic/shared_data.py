@@ -1,4 +1,9 @@
-"""One input function for two models, and each model's view of it."""
+"""The joint data of two models, so that one toy can be fitted with both.
+
+The models must have the same measurements, but may differ in their constraint terms: two
+workspaces each have systematics of their own. The joint data hold every term of either. A model
+fits exactly those that it lacks, as if it had a free parameter for each.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +16,7 @@ from pyhf_pvalues._model.inputs import Constraint, GaussianConstraint, Input
 from pyhf_pvalues._model.model import Model
 
 
-class View(NamedTuple):
+class ModelView(NamedTuple):
     """A model's observables are offset + scale × these columns of the joint ones."""
 
     columns: Integers
@@ -28,25 +33,28 @@ class View(NamedTuple):
         return joint
 
 
-class Joint(NamedTuple):
+class JointData(NamedTuple):
+    """All terms of two models, with their measured values, and how each model reads them."""
+
     inputs: InputFunction
     measured: Floats
     nominal: Floats
     """Where a model that lacks a constraint term generates it."""
-    null: View
-    alternative: View | None
+    null: ModelView
+    alternative: ModelView | None
     """None for the saturated model, which lacks every term."""
 
 
-def join(null: Model, alternative: Model | None) -> Joint:
+def join(null: Model, alternative: Model | None) -> JointData:
+    """Match the terms of two models by name. Raises an InputError where their data differ."""
     size = null._inputs.size
-    whole = View(np.arange(size), np.zeros(size), np.ones(size))
+    whole = ModelView(np.arange(size), np.zeros(size), np.ones(size))
     if alternative is None or (
         alternative._inputs is null._inputs
         and np.array_equal(alternative._measured, null._measured)
     ):
         other = None if alternative is None else whole
-        return Joint(null._inputs, null._measured, null._measured, whole, other)
+        return JointData(null._inputs, null._measured, null._measured, whole, other)
 
     known, others = _by_key(null), _by_key(alternative)
     for _, name in sorted(key for key in known.keys() ^ others.keys() if key[0] == "data"):
@@ -55,7 +63,7 @@ def join(null: Model, alternative: Model | None) -> Joint:
             "They can be compared only on the same data: give both the same inputs."
         )
     inputs, measured, nominal = list(null._inputs.inputs), [*null._measured], [*null._measured]
-    view = View(*(np.full(alternative._inputs.size, fill) for fill in (0, 0.0, 1.0)))
+    view = ModelView(*(np.full(alternative._inputs.size, fill) for fill in (0, 0.0, 1.0)))
     for key, (term, columns) in others.items():
         values = alternative._measured[columns]
         if key in known:
@@ -73,10 +81,11 @@ def join(null: Model, alternative: Model | None) -> Joint:
             measured.append(values[0])
             nominal.append(term.nominal)
         view.columns[columns] = places
-    return Joint(InputFunction(inputs), np.array(measured), np.array(nominal), whole, view)
+    return JointData(InputFunction(inputs), np.array(measured), np.array(nominal), whole, view)
 
 
 def is_nested(null: Model, alternative: Model) -> bool:
+    """Whether the null is the alternative with some parameters fixed or narrowed."""
     return null._theory.same_as(alternative._theory) and alternative._space.contains(null._space)
 
 
@@ -93,7 +102,7 @@ def _by_key(model: Model) -> dict[tuple[str, str], tuple[Input, Integers]]:
 
 
 def _require_same_data(
-    name: str, joint: Floats, own: Floats, view: View, columns: Integers
+    name: str, joint: Floats, own: Floats, view: ModelView, columns: Integers
 ) -> None:
     if not np.allclose(view.offset[columns] + view.scale[columns] * joint, own, 1e-12, 1e-300):
         raise InputError(

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import pyhf_pvalues
+from pyhf_pvalues._compiling.cache import sources_of
 
 SCRIPT = """
 import numpy as np
@@ -26,28 +27,50 @@ def install(tmp_path):
     return tmp_path / package.name
 
 
-def is_compiled_anew(install, **variables):
-    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | variables
-    command = [sys.executable, "-c", SCRIPT]
+def notices(install, script=SCRIPT, **variables):
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    environment |= {"XDG_CACHE_HOME": str(install.parent / "user")} | variables
+    command = [sys.executable, "-c", script]
     done = subprocess.run(
         command, cwd=install.parent, env=environment, capture_output=True, text=True
     )
-    assert done.stdout == "3.0\n", done.stderr
-    assert len(done.stderr.splitlines()) == done.stderr.count("compiling the fit") <= 1
-    return bool(done.stderr)
+    assert (done.returncode, done.stdout) == (0, "3.0\n"), done.stderr
+    return done.stderr
 
 
-def test_code_is_compiled_once_and_again_when_a_callee_changes(install):
-    assert is_compiled_anew(install)
-    assert not is_compiled_anew(install)
+def test_code_is_compiled_once_and_again_when_a_callee_changes_or_the_file_is_damaged(install):
+    assert "compiling" in notices(install)
+    with (install / "_model" / "terms.py").open("a") as caller:
+        caller.write("# A new version.\n")
+    assert notices(install) == ""
+    (kept,) = install.rglob("*.nbc")
+    kept.write_bytes(kept.read_bytes()[:-100])
+    assert "compiling" in notices(install)
     with (install / "_compiling" / "lanes.py").open("a") as callee:
         callee.write("# A new version.\n")
-    assert is_compiled_anew(install)
+    assert "compiling" in notices(install)
 
 
-def test_an_install_with_nowhere_to_write_still_runs(install):
-    # A file where a folder should be stops even root, which permissions do not.
-    blocked = install / "_model" / "__pycache__"
-    blocked.touch()
-    for _ in range(2):
-        assert is_compiled_anew(install, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
+def test_the_digest_follows_imports_of_constants_and_of_modules():
+    sources = sources_of("pyhf_pvalues._histfactory.fit")
+    assert {"._histfactory.tables", "._fitting.gauss_newton", "._fitting.step"} <= sources.keys()
+    assert "._model.model" not in sources
+
+
+def test_a_read_only_install_keeps_its_code_in_the_users_cache(install):
+    (install / "__pycache__").touch()  # a file in a folder's place stops even root
+    assert "compiling" in notices(install)
+    assert notices(install) == ""
+
+
+def test_a_full_disk_costs_only_the_cache(install):
+    pytest.importorskip("resource")
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert "NUMBA_CACHE_DIR" in notices(install, full + SCRIPT, PYTHONDONTWRITEBYTECODE="1")
+    assert not [*install.parent.rglob("*.nbc"), *install.parent.rglob("*.tmp")]
+
+
+def test_disabling_the_jit_holds_for_users_code_only_and_notices_can_be_silenced(install):
+    quiet = "from pyhf_pvalues._compiling.cache import silence_notices; silence_notices()"
+    own = "import numba; f = lambda: 1; assert numba.njit(f) is f"
+    assert notices(install, quiet + SCRIPT + own, NUMBA_DISABLE_JIT="1") == ""

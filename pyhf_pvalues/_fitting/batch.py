@@ -1,4 +1,8 @@
-"""The minimiser's steps for a batch of fits whose D is evaluated in Python."""
+"""The minimiser's compiled steps, for a batch of fits whose D is evaluated in Python.
+
+This is the bridge between `gauss_newton.py`, which works on eight fits at a time, and
+`lockstep.py`, which has one row a fit.
+"""
 
 from typing import NamedTuple
 
@@ -64,6 +68,7 @@ class FitBatch:
         return self._progress(STEPS)[fits]
 
     def trials(self, fits: Integers) -> Floats:
+        """The points at which these fits need D next."""
         return np.asarray(self._groups.fits.trial["lane"][fits // LANES, :, fits % LANES])
 
     def judge(self, fits: Integers, values: Floats) -> Mask:
@@ -110,6 +115,7 @@ def _propose(groups: _Groups, fits: Integers, models: Expansions) -> None:
 
 @inner
 def _load(models: Expansions, row: int, model: Expansion, lane: int) -> None:
+    """Copy one row into one lane."""
     assign(lane_of(model.gradient, lane), models.gradient[row])
     assign(lane_of(model.diagonal, lane), models.diagonal[row])
     assign(lane_of(model.curvature, lane), models.curvature[row])

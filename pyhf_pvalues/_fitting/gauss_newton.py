@@ -1,8 +1,17 @@
 """The one minimiser: damped Gauss-Newton steps with a secant correction, within bounds.
 
-It never calls a theory. Its driver evaluates D at `trial` and calls `judge`; where that accepts,
-the driver expands D there and calls `propose`. So the same steps serve a compiled loop over toys
-and a batch of toys that share each call of a Python function.
+About its current point ξ, a fit models D as
+
+    D(ξ + δ) ≈ D + g·δ + ½ δᵀ (Jᵀ W J + diagonal) δ,
+
+with g the exact gradient, J the Jacobian of the predictions and W the curvature of D in them
+(`newton.py`). It finds the model's minimum within the bounds (`step.py`), and goes as far towards
+it as lowers D (Nocedal and Wright, Numerical Optimization, chapters 3 and 10). It has converged
+when the model promises to lower D by less than the tolerance.
+
+The minimiser never calls a theory. Its driver evaluates D at `trial` and calls `judge`; where that
+accepts, the driver expands D there and calls `propose`. So the same steps serve a compiled loop
+over toys, and a batch of toys that share each call of a Python function.
 """
 
 import math
@@ -24,20 +33,34 @@ from pyhf_pvalues._compiling.lanes import (
 )
 from pyhf_pvalues._compiling.vectors import assign, clip
 from pyhf_pvalues._fitting.newton import Expansion
-from pyhf_pvalues._fitting.secants import MEMORY, Secants, remember
-from pyhf_pvalues._fitting.step import LEAST_DAMPING, Place, Walk, plan, release
+from pyhf_pvalues._fitting.step import (
+    LEAST_DAMPING,
+    MEMORY,
+    Place,
+    Secants,
+    Walk,
+    plan,
+    release,
+    remember,
+)
 
 IDLE, RUNNING, ACCEPTED, CONVERGED, FAILED = range(5)
 """The states of a fit. It is RUNNING when it waits for `judge`, and ACCEPTED for `propose`."""
 
 STATE, VALUE, STEPS, _STALLS, _DAMPING, _PROMISE, _SLOPE, _FRACTION = _PROGRESS = range(8)
-"""The entries of `progress`. The last three are of the step from `point` to `target`."""
+"""The entries of `progress`. The last three describe the step from `point` to `target`: the gain
+in D that the model promises, the gain if D were linear, and the share that is being tried."""
 
 FAR_STEPS = 1
-"""For this many steps, a fit counts as far from its minimum."""
+"""For this many steps a fit takes the expected curvature of counts, which is safer far out."""
 
-_MAX_STEPS = 300
+_MAX_STEPS = 300  # then a fit has failed: more would rescue few, and hold up their whole batch
+_MAX_STALLS = 2  # steps in a row that gain next to nothing, as at a kink
 _NEGLIGIBLE = 1e-4  # a promised gain in D that may be left where no step realises it
+_ARMIJO = 1e-4  # the share of its linear gain that a step must realise
+_SHORT_STEP = 0.2  # a step cut to this share shows a poor model, so damping grows
+_FIRST_DAMPING = 1e-3  # to this at least: less would not shorten the next step
+_LEAST_CURVATURE = 1e-3  # of a secant pair, relative to the model's: less would blow steps up
 
 
 class Descent(NamedTuple):
@@ -62,6 +85,7 @@ def allocate_descent(n_parameters: int, groups: tuple[int, ...] = ()) -> Descent
 
 @inner
 def group_of(fits: Descent, index: int) -> Descent:
+    """One group of fits, which fills the lanes, out of many."""
     place, secants = fits.place, fits.secants
     return Descent(
         fits.progress[index],
@@ -75,6 +99,7 @@ def group_of(fits: Descent, index: int) -> Descent:
 
 @inner
 def begin(fit: Descent, lane: int, start: Floats, lower: Floats, upper: Floats) -> None:
+    """Start a fit in one lane."""
     place = fit.place
     for i in range(len(start)):
         lane_of(place.lower, lane)[i], lane_of(place.upper, lane)[i] = lower[i], upper[i]
@@ -99,12 +124,13 @@ def judge(fit: Descent, value: Lanes, tolerance: float) -> None:
     progress = fit.progress
     gain, linear_gain = progress[VALUE] - value, progress[_FRACTION] * progress[_SLOPE]
     is_running, is_finite = progress[STATE] == RUNNING, abs(value) < math.inf
-    accepted = is_running & is_finite & (gain >= 1e-4 * linear_gain)
+    accepted = is_running & is_finite & (gain >= _ARMIJO * linear_gain)
     _accept(progress, accepted, value, is_stalling=gain < 0.1 * tolerance)
     rejected = is_running & ~accepted
     if any_lane(rejected):
         is_stuck = (linear_gain < 0.01 * tolerance) | (progress[_FRACTION] < 1e-30)
         _end_stuck(progress, rejected & is_stuck)
+        # Try the minimum of the parabola through what is known along the step.
         parabola = where(is_finite, 0.5 * linear_gain / (linear_gain - gain), 0.4)
         _shorten(fit, rejected, minimum(maximum(0.1, parabola), 0.5))
 
@@ -122,9 +148,10 @@ def propose(fit: Descent, walk: Walk, model: Expansion, tolerance: float) -> Non
 
 @inner
 def _accept(progress: LaneArray, accepted: Flags, value: Lanes, is_stalling: Flags) -> None:
+    """Note the new D, and adapt the damping as Levenberg and Marquardt do."""
     damping = progress[_DAMPING]
-    eased, stiffened = maximum(0.1 * damping, LEAST_DAMPING), maximum(10 * damping, 1e-3)
-    damping = where(progress[_FRACTION] > 0.2, eased, stiffened)
+    eased, stiffened = maximum(0.1 * damping, LEAST_DAMPING), maximum(10 * damping, _FIRST_DAMPING)
+    damping = where(progress[_FRACTION] > _SHORT_STEP, eased, stiffened)
     stalls = where(is_stalling, progress[_STALLS] + 1, 0.0)
     progress[_DAMPING] = where(accepted, damping, progress[_DAMPING])
     progress[_STALLS] = where(accepted, stalls, progress[_STALLS])
@@ -153,12 +180,13 @@ def _move(
         point[i] = where(accepted, fit.trial[i], point[i])
         fit.gradient[i] = where(accepted, model.gradient[i], fit.gradient[i])
     expected = fraction * fit.progress[_SLOPE]
-    is_usable = (1e-3 * expected * fraction < curvature) & (expected < 1)
+    is_usable = (_LEAST_CURVATURE * expected * fraction < curvature) & (expected < 1)
     remember(fit.secants, accepted, move, turn, where(is_usable, 1 / curvature, 0.0))
 
 
 @inner
 def _aim(fit: Descent, accepted: Flags, target: LaneArray, promise: Lanes) -> None:
+    """Make the full step to `target` the next trial."""
     progress, slope = fit.progress, 0.0
     for i in range(len(target)):
         slope += fit.gradient[i] * (fit.place.point[i] - target[i])
@@ -172,13 +200,15 @@ def _aim(fit: Descent, accepted: Flags, target: LaneArray, promise: Lanes) -> No
 
 @inner
 def _decide(progress: LaneArray, accepted: Flags, tolerance: float) -> None:
+    # Damping shrinks the promise, and must not pass for convergence.
     is_done = progress[_PROMISE] * (1 + 1e3 * progress[_DAMPING]) < tolerance
-    is_weary = (progress[_STALLS] > 2) | (progress[STEPS] > _MAX_STEPS)
+    is_weary = (progress[_STALLS] > _MAX_STALLS) | (progress[STEPS] > _MAX_STEPS)
     progress[STATE] = where(accepted, where(is_done, CONVERGED, RUNNING), progress[STATE])
     _end_stuck(progress, accepted & ~is_done & (is_weary | ~(progress[_SLOPE] > 0)))
 
 
 @inner
 def _end_stuck(progress: LaneArray, stuck: Flags) -> None:
+    """End fits that can get no further. They have converged if little was left to gain."""
     verdict = where(progress[_PROMISE] * (1 + progress[_DAMPING]) < _NEGLIGIBLE, CONVERGED, FAILED)
     progress[STATE] = where(stuck, verdict, progress[STATE])

@@ -1,4 +1,7 @@
-"""Drives a batch of fits side by side, so that a vectorised theory is called once a step."""
+"""What is minimised (`Landscape`), what comes out (`Minima`), and the driver for any theory.
+
+The fits of a batch take their steps side by side, so a vectorised theory is called once a step.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +16,9 @@ from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.theory import Theory
 
 Minimizer = Callable[..., Any]
+
+_DERIVATIVE_STEP = 1e-5  # in scales: it trades the error from curvature against that from rounding
+_UNDEFINED = 1e10  # stands for an infinite D, which other minimisers cannot take
 
 
 class Minima(NamedTuple):
@@ -51,7 +57,8 @@ class Landscape:
         return np.flatnonzero(is_free)
 
     def jacobian(self, points: Floats, predicted: Floats, columns: Integers) -> Floats:
-        sigmas = max(1e-5, 3 * self.theory.noise**0.5)  # as much error from noise as from curvature
+        """The theory's derivatives, by point, parameter in `columns` and observable."""
+        sigmas = max(_DERIVATIVE_STEP, 3 * self.theory.noise**0.5)  # noise needs wider steps
         steps = np.maximum(sigmas * self.scale, 1e-11 * np.abs(points))
         steps = np.where(points + steps > self.upper, -steps, steps)
         return self.theory.jacobian(points, predicted, columns, steps[:, columns])
@@ -64,7 +71,10 @@ def descend_in_lockstep(
     tolerance: float,
     springs: tuple[Floats, Floats] | None = None,
 ) -> Minima:
-    """`springs` (centres, stiffness) add ½ stiffness (ξ − centre)² to what is minimised."""
+    """The nearest minimum for each row of `measured`, from the same row of `starts`.
+
+    `springs` (centres, stiffness) add ½ stiffness (ξ − centre)² to what is minimised.
+    """
     free, inputs = landscape.free, landscape.inputs
     centres, stiffness = (each[free] for each in springs or (0 * starts[0], 0 * starts[0]))
     points = np.clip(starts, landscape.lower, landscape.upper)
@@ -106,7 +116,8 @@ def descend_externally(
         def deviance(scaled: Floats, row: int = row) -> float:
             points[row, free] = scaled * scale
             predicted = landscape.theory.predict(points[row, None])
-            return min(float(landscape.inputs.deviance(predicted, measured[row, None])[0]), 1e10)
+            (value,) = landscape.inputs.deviance(predicted, measured[row, None])
+            return min(float(value), _UNDEFINED)
 
         result = minimizer(deviance, points[row, free] / scale, bounds=bounds)
         points[row, free], converged[row] = np.asarray(result.x) * scale, result.success
@@ -118,6 +129,7 @@ def descend_externally(
 def _expand(
     landscape: Landscape, points: Floats, predicted: Floats, measured: Floats, far: Mask
 ) -> Expansions:
+    """The gradient of D and the parts of its Gauss-Newton matrix, in the free parameters."""
     jacobian = landscape.inputs.whiten(landscape.jacobian(points, predicted, landscape.free))
     slope, curvature, headroom = landscape.inputs.derivatives(predicted, measured, far)
     gradient = np.einsum("tpr,tr->tp", jacobian, slope)

@@ -1,5 +1,8 @@
 """The Newton equations of a fit, H x = g with H = diagonal + Jᵀ W J, solved where it is cheapest.
 
+g is the gradient of D, J the Jacobian of the predictions and W the curvature of D in them. The
+diagonal holds the constraint terms and the damping.
+
 Parameters that touch one observable only are eliminated first. The rest are solved for in the
 space of the parameters or of the observables, whichever is smaller.
 """
@@ -111,7 +114,7 @@ def solve(model: Expansion, factors: Factorisation, x: LaneArray) -> None:
 
 @inner
 def _solve_for_rows(model: Expansion, factors: Factorisation, x: LaneArray) -> None:
-    """By Woodbury's identity."""
+    """By Woodbury's identity: with G = 1 / diagonal, H⁻¹ = G − G Jᵀ (W⁻¹ + J G Jᵀ)⁻¹ J G."""
     give, force = factors.give, factors.by_row
     for i in range(len(model.shared)):
         add_multiple(force, give[model.shared[i]] * x[model.shared[i]], model.jacobian[i])
@@ -123,6 +126,7 @@ def _solve_for_rows(model: Expansion, factors: Factorisation, x: LaneArray) -> N
 
 @inner
 def _solve_for_parameters(model: Expansion, factors: Factorisation, x: LaneArray) -> None:
+    """Directly for the shared parameters, with the local ones eliminated."""
     force, solution = factors.by_row, factors.by_shared
     for i in range(len(model.shared)):
         total = x[model.shared[i]]

@@ -1,4 +1,10 @@
-"""Each parameter's natural scale, which sets the steps of derivatives, damping and restarts."""
+"""What a fit must know of a theory before it starts: each parameter's scale, and the noise.
+
+A parameter's scale is the change that moves the predictions by about one sigma. It sets the steps
+of numerical derivatives, the damping and the spread of restarts, so that no result depends on
+units. The noise is the scatter of the predictions about a smooth function, as from single
+precision, rounded output or an integrator. Derivatives need wider steps where there is some.
+"""
 
 from dataclasses import replace
 
@@ -6,17 +12,24 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._fitting.lockstep import Landscape, descend_in_lockstep
-from pyhf_pvalues._fitting.noise import measure_noise
 
-_ROUGH_TOLERANCE = 1e-2
-_HARMLESS_NOISE = 1e-10  # in sigmas
+_ROUGH_TOLERANCE = 1e-2  # in D, for fits that only look for the region where the data lie
+_HARMLESS_NOISE = 1e-10  # in sigmas: the usual steps of derivatives are wide enough for it
+_ROUNDS = 5  # of measuring scales, each with the steps that the last one gave
+_SETTLED = 0.8  # a relative change of the scales that is not worth another round
+_MOST_GROWTH = 30.0  # of a scale in one round: more could leap out of the theory's domain
+
+# Noise is sought along lines of these lengths, in scales, at places that are uneven so as to keep
+# out of step with rounding.
+_LENGTHS = np.array([2e-7, 2e-6, 2e-5, 2e-4, 2e-3, 0.02, 0.08, 0.3])
+_PLACES = np.sqrt([0, 2, 7, 13, 29, 41, 67, 97]) / 10
 
 
 def first_scaled(landscape: Landscape, measured: Floats, start: Floats) -> Landscape:
     """The landscape with the noise of its theory, and with scales in place of guesses at them."""
     if landscape.theory.is_regular:
         return calibrated(landscape, start)
-    landscape = _woken(landscape, start)
+    landscape = _widened(landscape, start)
     smooth, point = _rescaled_for_data(calibrated(landscape, start), measured, start)
     if (noise := measure_noise(smooth, point)) < _HARMLESS_NOISE:
         return smooth
@@ -28,11 +41,11 @@ def calibrated(landscape: Landscape, point: Floats) -> Landscape:
     """The landscape with each parameter's scale measured at `point`, where it has an effect."""
     free, predicted = landscape.free, landscape.theory.predict(point[None], strict=True)[0]
     is_regular = landscape.theory.is_regular
-    for _ in range(1 if is_regular else 5):
-        rate = _rates(landscape, point, predicted)
+    for _ in range(1 if is_regular else _ROUNDS):
+        rate = _slopes(landscape, point, predicted)
         scale, old = landscape.scale.copy(), landscape.scale[free]
         # Growth is gradual, since at a stationary point the slope says nothing about the scale.
-        new = np.where(rate > 0, np.minimum(1 / np.maximum(rate, 1e-300), 30 * old), old)
+        new = np.where(rate > 0, np.minimum(1 / np.maximum(rate, 1e-300), _MOST_GROWTH * old), old)
         new = np.minimum(new, (landscape.upper - landscape.lower)[free])
         if not is_regular and (grows := new > 2 * old).any():
             reach = _reach(landscape, point, predicted, free[grows], new[grows])
@@ -41,7 +54,7 @@ def calibrated(landscape: Landscape, point: Floats) -> Landscape:
             new[grows] = np.where(slope_holds, new[grows], old[grows])
         scale[free] = new
         landscape = replace(landscape, scale=scale)
-        if np.allclose(new / old, 1, rtol=0, atol=0.8):
+        if np.allclose(new / old, 1, rtol=0, atol=_SETTLED):
             break
     return landscape
 
@@ -54,7 +67,7 @@ def off_stationary(landscape: Landscape, point: Floats, predicted: Floats) -> Fl
     free, scale = landscape.free, landscape.scale[landscape.free]
     if landscape.theory.is_regular or not np.isfinite(predicted).all():
         return np.empty((0, len(point)))
-    linear = _rates(landscape, point, predicted) * scale
+    linear = _slopes(landscape, point, predicted) * scale
     suspects = np.flatnonzero(linear < 0.01)
     reach = _reach(landscape, point, predicted, free[suspects], scale[suspects])
     stationary = suspects[reach > np.maximum(100 * linear[suspects], 1e-6)]
@@ -72,11 +85,11 @@ def stepped(landscape: Landscape, point: Floats, columns: Integers, steps: Float
     return points.clip(landscape.lower, landscape.upper)
 
 
-def _woken(landscape: Landscape, point: Floats) -> Landscape:
+def _widened(landscape: Landscape, point: Floats) -> Landscape:
     """Widen scales that are too small to show any effect, as 1 is for a parameter near 10¹⁵."""
     predicted, scale = landscape.theory.predict(point[None], strict=True)[0], landscape.scale.copy()
     idle = np.flatnonzero(np.isinf(landscape.upper - landscape.lower))
-    for factor in 30.0 ** np.arange(28):
+    for factor in _MOST_GROWTH ** np.arange(28):
         reach = _reach(landscape, point, predicted, idle, factor * scale[idle])
         scale[idle[(reach >= 1e-2) & (reach < 1e4)]] *= factor
         idle = idle[reach < 1e-2]
@@ -88,7 +101,7 @@ def _rescaled_for_data(
 ) -> tuple[Landscape, Floats]:
     """Mend scales that are far off where the data lead, as after a wild start on a steep theory."""
     point = start
-    for _ in range(5):
+    for _ in range(_ROUNDS):
         found = descend_in_lockstep(landscape, measured[None], point[None], _ROUGH_TOLERANCE)
         if not np.isfinite(found.deviance[0]):
             break
@@ -96,13 +109,13 @@ def _rescaled_for_data(
         local = calibrated(landscape, point).scale
         # Slopes can diverge at the edge of a theory, so the local scale is followed only loosely.
         scale = np.clip(old, local / 100, 100 * local)
-        if np.allclose(scale / old, 1, rtol=0, atol=0.8):
+        if np.allclose(scale / old, 1, rtol=0, atol=_SETTLED):
             break
         landscape = replace(landscape, scale=scale)
     return landscape, point
 
 
-def _rates(landscape: Landscape, point: Floats, predicted: Floats) -> Floats:
+def _slopes(landscape: Landscape, point: Floats, predicted: Floats) -> Floats:
     """The slope of the predictions in each free parameter, in sigmas."""
     jacobian = landscape.jacobian(point[None], predicted[None], landscape.free)[0]
     return np.asarray(np.linalg.norm(landscape.inputs.in_sigmas(jacobian, predicted), axis=1))
@@ -117,3 +130,36 @@ def _reach(
     change = landscape.theory.predict(stepped(landscape, point, columns, steps)) - predicted
     with np.errstate(all="ignore"):
         return np.asarray(np.linalg.norm(landscape.inputs.in_sigmas(change, predicted), axis=1))
+
+
+def measure_noise(landscape: Landscape, point: Floats) -> float:
+    """The noise near `point`, in sigmas. It must show in two places, or it may be a kink."""
+    free, step = landscape.free, np.zeros(len(point))
+    inward = np.where(landscape.upper - point < point - landscape.lower, -1, 1)
+    step[free] = (inward * landscape.scale)[free] * np.linspace(0.7, 1, len(free))
+    here, there = (_noise_along(landscape, point + part * step, step) for part in (0.07, 0.19))
+    return float(np.maximum(here, there).max(where=(here > 0) & (there > 0), initial=0))
+
+
+def _noise_along(landscape: Landscape, point: Floats, step: Floats) -> Floats:
+    """By observable. Unlike curvature, noise is much the same along a longer line."""
+    lines = point + np.outer(_LENGTHS, _PLACES).reshape(-1, 1) * step
+    predicted = landscape.theory.predict(lines.clip(landscape.lower, landscape.upper))
+    if not np.isfinite(predicted[0]).all():
+        return np.zeros(predicted.shape[1])
+    by_line = predicted.reshape(len(_LENGTHS), len(_PLACES), -1)
+    with np.errstate(all="ignore"):
+        changes = landscape.inputs.in_sigmas(by_line - predicted[0], predicted[0])
+        scatter = _scatter(changes)
+        # Along too short a line, a rounded prediction does not change at all.
+        varies = np.count_nonzero(np.diff(by_line[:-1], axis=1), axis=1) >= len(_PLACES) // 2
+    shortest, columns = varies.argmax(axis=0), np.arange(predicted.shape[1])
+    near, far = scatter[shortest, columns], scatter[shortest + 1, columns]
+    return np.where(varies.any(axis=0) & (far < 5 * near) & (near < 0.3), near, 0)
+
+
+def _scatter(values: Floats) -> Floats:
+    """The standard deviation about a parabola, by line and observable."""
+    powers = np.vander(_PLACES, 3)
+    residuals = values - powers @ np.linalg.pinv(powers) @ values
+    return np.asarray(np.sqrt((residuals**2).sum(axis=1) / (len(_PLACES) - 3)))

@@ -1,6 +1,11 @@
 """One step of a fit: a walk down the quadratic model of D, which turns at each obstacle.
 
-An obstacle is a parameter's bound, or the wall that keeps the rate of an empty bin above 0.
+The walk heads for the model's minimum, δ = −H⁻¹ g. Where it meets a parameter's bound it pins that
+parameter, solves again and goes on, as in an active-set method. The other obstacle is the wall that
+keeps the rate of an empty bin above 0 (`_model/poisson.py`), whose curvature then joins H.
+
+Gauss-Newton's H lacks the theory's second derivatives. The last few steps make up for them, by the
+two-loop recursion of L-BFGS (Nocedal and Wright, Numerical Optimization, algorithm 7.4).
 """
 
 import math
@@ -20,11 +25,20 @@ from pyhf_pvalues._compiling.lanes import (
     spread,
     where,
 )
-from pyhf_pvalues._compiling.vectors import assign, clear, clip, dot
-from pyhf_pvalues._fitting.newton import Expansion, Factorisation, allocate_factorisation, factorise
-from pyhf_pvalues._fitting.secants import MEMORY, Secants, forget, solve_corrected
+from pyhf_pvalues._compiling.vectors import add_multiple, assign, clear, clip, dot
+from pyhf_pvalues._fitting.newton import (
+    Expansion,
+    Factorisation,
+    allocate_factorisation,
+    factorise,
+    solve,
+)
 
 LEAST_DAMPING = 1e-12
+"""Enough to keep H invertible where the data leave a direction open, too little to slow a fit."""
+
+MEMORY = 4
+"""Secant pairs that are kept. More would save few steps, and each costs four products a solve."""
 
 # Each turn costs a factorisation, and a walk that has gained this much in D has outrun its model.
 _FAR_ENOUGH = 30.0
@@ -38,8 +52,18 @@ class Place(NamedTuple):
     upper: LaneArray
 
 
+class Secants(NamedTuple):
+    """The latest steps of a fit, the newest first."""
+
+    moves: LaneArray
+    turns: LaneArray
+    """The change of the gradient along each move."""
+    inverses: LaneArray
+    """1 / (move · turn), and 0 for a pair that is not to be used."""
+
+
 class Walk(NamedTuple):
-    """What the steps of all fits share."""
+    """Scratch space for planning a step, which all fits share."""
 
     scale: Floats
     """By parameter: a change that raises D by about 1, to damp steps by. The driver sets it."""
@@ -50,6 +74,7 @@ class Walk(NamedTuple):
     direction: LaneArray
     """Uphill."""
     by_age: LaneArray
+    """Two numbers for each secant pair."""
 
 
 def allocate_walk(model: Expansion) -> Walk:
@@ -88,13 +113,13 @@ def plan(walk: Walk, place: Place, model: Expansion, secants: Secants, walking: 
     for turn in range(len(walk.end) + len(model.headroom) + 1):
         factorise(model, walk.factors)
         assign(walk.direction, walk.gradient)
-        solve_corrected(secants, model, walk.factors, walk.direction, walk.by_age)
+        _solve_corrected(secants, model, walk.factors, walk.direction, walk.by_age)
         fraction, bounded = _first_bound(walk, place)
         fraction, walled = _first_wall(walk, model, fraction)
         gain = dot(walk.gradient, walk.direction) * fraction * (1 - 0.5 * fraction)
         promise += where(walking, gain, 0.0)
         _advance(walk, place, walking, fraction, where(walled < 0, bounded, -1.0))
-        forget(secants, walking & (walled >= 0))  # they know nothing of this wall
+        _forget(secants, walking & (walled >= 0))  # they know nothing of this wall
         walking &= (bounded >= 0) | (walled >= 0)
         if turn > 0:
             walking &= promise < _FAR_ENOUGH
@@ -148,3 +173,56 @@ def _advance(walk: Walk, place: Place, walking: Flags, fraction: Lanes, bounded:
         walk.end[i] = where(walking, moved, walk.end[i])
         walk.gradient[i] *= 1 - fraction
         give[i] = where((moved == ahead) & (step != 0), 0.0, give[i])
+
+
+@inner
+def remember(
+    secants: Secants, chosen: Flags, move: LaneArray, turn: LaneArray, inverse: Lanes
+) -> None:
+    """Add a pair in the `chosen` lanes. With an `inverse` of 0, they forget all instead."""
+    moves, turns, inverses = secants.moves, secants.turns, secants.inverses
+    is_usable = inverse > 0
+    for i in range(len(move)):
+        _push(moves[:, i], chosen & is_usable, move[i])
+        _push(turns[:, i], chosen & is_usable, turn[i])
+    _push(inverses, chosen, inverse)
+    _forget(secants, chosen & ~is_usable)
+
+
+@inner
+def _forget(secants: Secants, chosen: Flags) -> None:
+    for age in range(MEMORY):
+        secants.inverses[age] = where(chosen, 0.0, secants.inverses[age])
+
+
+@inlined
+def _solve_corrected(
+    secants: Secants, model: Expansion, factors: Factorisation, x: LaneArray, scratch: LaneArray
+) -> None:
+    """Replace `x` by H⁻¹ x, corrected by the pairs back to one that moved a pinned parameter."""
+    inverses, weights = scratch[0], scratch[1]
+    is_usable = secants.inverses[0] > 0
+    for age in range(MEMORY):
+        is_usable &= _pinned_distance(secants.moves[age], factors.give) == 0
+        inverses[age] = where(is_usable, secants.inverses[age], 0.0)
+        weights[age] = inverses[age] * dot(secants.moves[age], x)
+        add_multiple(x, -weights[age], secants.turns[age])
+    solve(model, factors, x)
+    for age in range(MEMORY - 1, -1, -1):
+        correction = weights[age] - inverses[age] * dot(secants.turns[age], x)
+        add_multiple(x, correction, secants.moves[age])
+
+
+@inner
+def _push(queue: LaneArray, chosen: Flags, newest: Lanes) -> None:
+    for age in range(MEMORY):
+        queue[age], newest = where(chosen, newest, queue[age]), queue[age]
+
+
+@inner
+def _pinned_distance(move: LaneArray, give: LaneArray) -> Lanes:
+    """How far a move changed the parameters that are pinned now."""
+    total = 0.0
+    for i in range(len(move)):
+        total += where(give[i] == 0, abs(move[i]), 0.0)
+    return total

@@ -1,4 +1,8 @@
-"""The adapter from a Python function to a theory."""
+"""A user's Python function as a theory.
+
+It is called with arrays where that gives what single points give. Where it raises an exception or
+returns NaN, it is undefined, and fits step back.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,12 +12,10 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._model.calls import call_at, show_point
-from pyhf_pvalues._model.given_jacobian import GivenJacobian
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.parameters import ParameterSpace
-from pyhf_pvalues._model.returned import read_predictions
 from pyhf_pvalues._model.theory import Theory, forward_differences
+from pyhf_pvalues._model.user_functions import GivenJacobian, call_at, read_predictions, show_point
 
 
 class _UndefinedError(InputError):
@@ -80,6 +82,7 @@ class CallableTheory(Theory):
         )
 
     def _evaluate(self, points: Floats, *, strict: bool = False) -> Floats:
+        """The function's own predictions, without RFit offsets."""
         if len(points) > 1 and (points == points[0]).all():  # as where a batch's fits start
             return np.repeat(self._evaluate(points[:1], strict=strict), len(points), axis=0)
         if self._vectorized and not strict:
@@ -159,6 +162,7 @@ class CallableTheory(Theory):
 
 
 def _spread(own: ParameterSpace) -> Floats:
+    """A rough size for each parameter, before anything is known of its effect."""
     return np.minimum(np.where(own.start == 0, 1, np.abs(own.start)), own.upper - own.lower)
 
 

@@ -1,4 +1,8 @@
-"""Poisson counts as steps of a standard normal y."""
+"""Poisson counts as steps of a standard normal y: the least n with P(N ≤ n) ≥ Φ(y).
+
+Toys are made from standard normals, so that one sampler serves every kind of input. SciPy's
+quantile function is too slow for that, and loses the far tail.
+"""
 
 from functools import lru_cache
 
@@ -10,7 +14,7 @@ from pyhf_pvalues._arrays import Floats
 FEW_EVENTS = 100.0
 """Up to this rate the steps come from a table; above it, from a formula."""
 
-_REACH = 40.0  # of a table, in y
+_REACH = 40.0  # of a table, in y: probabilities underflow there
 
 
 def poisson_quantile(rate: Floats, y: Floats) -> Floats:
@@ -44,7 +48,7 @@ def _asymptotic_quantile(rate: Floats, y: Floats) -> Floats:
     excess = np.maximum(y / np.sqrt(rate), -np.sqrt(2) + 1e-3)  # no count lies below −√2
     central = np.abs(excess) < 1e-3  # where the closed forms lose their digits
     target = np.where(central, 1.0, excess)
-    # Solve 2 (1 − r + r ln r) = pull² for the ratio r of the count to the rate.
+    # Solve 2 (1 − r + r ln r) = excess² for the ratio r of the count to the rate.
     ratio = np.maximum(1 + target + target**2 / 6, 1e-3)
     ratio = np.where(target < 0, np.minimum(ratio, (1 + target / np.sqrt(2)) ** 1.3), ratio)
     for _ in range(6):

@@ -15,6 +15,8 @@ _FARTHEST_Y = 30.0  # a probability of 10⁻¹⁹⁸, not far from where quantil
 
 
 class CustomTerm(Term):
+    """Finds out whether the input's methods take batches, and checks its derivative."""
+
     def __init__(self, source: Input) -> None:
         self._source = source
         self._shape = np.shape(source.value)

@@ -62,6 +62,7 @@ class InputFunction:
         return f"observable {column}"
 
     def deviance(self, predicted: Floats, measured: Floats) -> Floats:
+        """D by toy: −2 ln L, counted from the saturated model. Where undefined, it is infinite."""
         total = np.zeros(len(predicted))
         with np.errstate(all="ignore"):
             for term, columns in self.terms:
@@ -83,6 +84,7 @@ class InputFunction:
         return Derivatives(*out)
 
     def whiten(self, change: Floats) -> Floats:
+        """A change of the predictions, with the correlations between observables taken out."""
         out = np.empty_like(change)
         for term, columns in self.terms:
             out[..., columns] = term.whiten(change[..., columns])

@@ -1,4 +1,8 @@
-"""The Poisson term of D as fits see it, compiled for floats and for `Lanes`."""
+"""The Poisson term of D as fits see it, compiled for floats and for `Lanes`.
+
+For n events at the rate ν, D = 2 (ν − n + n ln(n / ν)). With no event that is 2 ν, which would
+reward a negative rate. So a stiff wall, ½ `wall` ν², is added below 0.
+"""
 
 import math
 
@@ -6,8 +10,8 @@ from pyhf_pvalues._arrays import Floats, Mask
 from pyhf_pvalues._compiling.decorators import compiled, inner
 from pyhf_pvalues._compiling.lanes import Flags, Lanes, log, minimum, where
 
-# With no event, D = 2 × rate would reward a negative rate. A stiff wall stands there instead.
 WALL_CURVATURE = 2e6
+"""A rate sinks 10⁻⁶ into this wall. A stiffer one would cost the Newton equations their digits."""
 
 _SERIES = tuple((-1) ** power / power for power in range(9, 1, -1))  # (x − ln(1 + x)) / x²
 
@@ -42,6 +46,7 @@ def poisson_derivatives(
 
 @compiled
 def sum_deviances(rates: Floats, counts: Floats, totals: Floats) -> None:
+    """Add each toy's D to its total."""
     for toy in range(rates.shape[0]):
         for column in range(rates.shape[1]):
             totals[toy] += poisson_deviance(rates[toy, column], counts[toy, column], WALL_CURVATURE)
@@ -49,6 +54,7 @@ def sum_deviances(rates: Floats, counts: Floats, totals: Floats) -> None:
 
 @compiled
 def fill_derivatives(rates: Floats, counts: Floats, far: Mask, out: Floats) -> None:
+    """`poisson_derivatives` by toy and bin, into the three planes of `out`."""
     for toy in range(rates.shape[0]):
         for column in range(rates.shape[1]):
             out[0, toy, column], out[1, toy, column], out[2, toy, column] = poisson_derivatives(

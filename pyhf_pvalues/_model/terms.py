@@ -1,18 +1,24 @@
-"""Terms of D at work on batches: every array has one row a toy and one column an observable."""
+"""Each kind of input's term of D, with all that fits and toys need of it.
+
+An `Input` is what users write: a deviance and a way to make toys. Its `Term` adds derivatives and
+shortcuts. Every array has one row a toy and one column an observable.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Mask
 from pyhf_pvalues._model.counts import poisson_quantile
-from pyhf_pvalues._model.inputs import AsymmetricGaussian, CorrelatedGaussian, Gaussian
+from pyhf_pvalues._model.inputs import AsymmetricGaussian, CorrelatedGaussian, Gaussian, Input
 from pyhf_pvalues._model.poisson import fill_derivatives, sum_deviances
 
-_SMALLEST_RATE = 1e-10
+_SMALLEST_RATE = 1e-10  # keeps the width of an empty bin above 0
 _ELEMENTS = 2**19  # of the toy × prediction × observable array that is held at once
+
+_Source = TypeVar("_Source", bound=Input)
 
 
 class Derivatives(NamedTuple):
@@ -25,15 +31,19 @@ class Derivatives(NamedTuple):
 
 
 class Term(ABC):
+    """One summand of D(x̃, x), for the predictions x̃ and the measured values x."""
+
     @abstractmethod
     def deviance(self, predicted: Floats, measured: Floats) -> Floats:
         """One value a toy."""
 
     @abstractmethod
-    def from_normal(self, predicted: Floats, y: Floats) -> Floats: ...
+    def from_normal(self, predicted: Floats, y: Floats) -> Floats:
+        """The measured values that the standard normals `y` stand for."""
 
     @abstractmethod
-    def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives: ...
+    def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
+        """Toys that are `far` from their minimum may get the expected curvature."""
 
     def table(self, predicted: Floats, measured: Floats) -> Floats:
         """The deviance by toy and prediction, but for a constant in each toy's row."""
@@ -65,15 +75,22 @@ class Term(ABC):
         return central_differences(difference, y, steps)
 
 
-class GaussianTerm(Term):
-    def __init__(self, source: Gaussian) -> None:
+class _InputTerm(Term, Generic[_Source]):
+    """A term whose D and toys are those of a built-in input."""
+
+    def __init__(self, source: _Source) -> None:
         self._source = source
 
     def deviance(self, predicted: Floats, measured: Floats) -> Floats:
-        return np.asarray(self._source.deviance(predicted, measured).sum(axis=1))
+        parts = self._source.deviance(predicted, measured)
+        return np.asarray(parts.sum(axis=1) if parts.ndim > 1 else parts)
 
     def from_normal(self, predicted: Floats, y: Floats) -> Floats:
         return self._source.from_normal(predicted, y)
+
+
+class GaussianTerm(_InputTerm[Gaussian]):
+    """D = Σ (x̃ − x)² / σ²."""
 
     def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
         return _quadratic(predicted - measured, self._source.sigma)
@@ -87,30 +104,16 @@ class GaussianTerm(Term):
         return 2 * (second - first) / self._source.sigma
 
 
-class AsymmetricTerm(Term):
-    def __init__(self, source: AsymmetricGaussian) -> None:
-        self._source = source
-
-    def deviance(self, predicted: Floats, measured: Floats) -> Floats:
-        return np.asarray(self._source.deviance(predicted, measured).sum(axis=1))
-
-    def from_normal(self, predicted: Floats, y: Floats) -> Floats:
-        return self._source.from_normal(predicted, y)
+class AsymmetricTerm(_InputTerm[AsymmetricGaussian]):
+    """D = Σ (x̃ − x)² / σ², with σ₊ where x̃ > x and σ₋ elsewhere."""
 
     def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
         residual = predicted - measured
         return _quadratic(residual, np.where(residual > 0, self._source.plus, self._source.minus))
 
 
-class CorrelatedTerm(Term):
-    def __init__(self, source: CorrelatedGaussian) -> None:
-        self._source = source
-
-    def deviance(self, predicted: Floats, measured: Floats) -> Floats:
-        return self._source.deviance(predicted, measured)
-
-    def from_normal(self, predicted: Floats, y: Floats) -> Floats:
-        return self._source.from_normal(predicted, y)
+class CorrelatedTerm(_InputTerm[CorrelatedGaussian]):
+    """D = |L⁻¹ (x̃ − x)|², with the covariance L Lᵀ. Multiplying by L⁻¹ is called whitening."""
 
     def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
         return _quadratic(self.whiten(predicted - measured), np.ones(1))
@@ -129,6 +132,8 @@ class CorrelatedTerm(Term):
 
 
 class PoissonTerm(Term):
+    """D = 2 Σ (ν − n + n ln(n / ν)), for n events at the rate ν."""
+
     def deviance(self, predicted: Floats, measured: Floats) -> Floats:
         totals = np.zeros(len(predicted))
         sum_deviances(np.ascontiguousarray(predicted), np.ascontiguousarray(measured), totals)
@@ -157,6 +162,7 @@ class PoissonTerm(Term):
 
 
 def _squares(predicted: Floats, measured: Floats) -> Floats:
+    """|x̃ − x|² less |x|², by toy and prediction."""
     return np.asarray((predicted**2).sum(axis=1) - 2 * measured @ predicted.T)
 
 

@@ -1,4 +1,7 @@
-"""What a model asks of its theory x̃(ξ)."""
+"""What a model asks of its theory: the predictions x̃(ξ) for the parameters ξ.
+
+A theory also says what it can do, so that nobody needs to ask for its class.
+"""
 
 import copy
 import threading

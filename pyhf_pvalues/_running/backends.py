@@ -36,7 +36,7 @@ class Backend:
         future.cancel()
 
     def close(self) -> None:
-        """Let go of what the pool itself has started, without waiting for tasks."""
+        """Let go of what this backend itself has started, without waiting for tasks."""
 
 
 class ThreadBackend(Backend):

@@ -1,4 +1,4 @@
-"""One BLAS thread: more would crowd the workers, and make sums depend on the number of cores."""
+"""One BLAS thread: more would compete with the workers, and make sums depend on the cores."""
 
 import os
 import sys
@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 
-class _Limit:
+class _SharedLimit:
     """The limit holds for the whole process, so its users are counted: the last one lifts it."""
 
     def __init__(self) -> None:
@@ -47,7 +47,7 @@ def _libraries(n_modules: int) -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-_limit = _Limit()
+_limit = _SharedLimit()
 if hasattr(os, "register_at_fork"):  # another thread may hold the lock as a process pool forks
     os.register_at_fork(after_in_child=_limit.renew_lock)
 

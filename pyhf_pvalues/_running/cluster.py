@@ -15,7 +15,7 @@ from pyhf_pvalues._running.backends import TASKS_PER_SLOT, Backend, read_answer
 from pyhf_pvalues._running.shipping import Missing, Parcel, Task, run_parcel
 
 _SECONDS_TO_CONNECT = 4
-_SECONDS_BETWEEN_COUNTS = 1.0
+_SECONDS_BETWEEN_COUNTS = 1.0  # of the workers, since a cluster may grow or shrink
 _LOST_SCHEDULER = (
     "The connection to the Dask scheduler is lost, or the toys were cancelled there. Check the "
     "cluster and run again; with save= or --save, the run resumes."
@@ -78,7 +78,7 @@ class DaskBackend(Backend):
     """A user's Dask client.
 
     Shared objects are uploaded once, as tasks, which Dask can repeat if their worker dies. Only a
-    task that a worker has turned down depends on them: if all did, Dask would crowd them onto the
+    task that a worker has turned down depends on them: if all did, Dask would pile them onto the
     workers that hold the objects. Waiting is left to the client's event loop, so nothing blocks.
     """
 

@@ -11,10 +11,10 @@ from weakref import WeakSet
 
 from pyhf_pvalues._errors import PValueWarning
 from pyhf_pvalues._running.backends import Backend, PicklingBackend
-from pyhf_pvalues._running.shipping import Missing, ShippingError, Task, rehearse_parcel
+from pyhf_pvalues._running.shipping import Missing, ShippingError, Task, preload_parcel
 
-_SECONDS_BEFORE_STARTING = 2.0
-_SECONDS_TO_END = 1.0
+_SECONDS_BEFORE_STARTING = 2.0  # about what a process takes to import the package
+_SECONDS_TO_END = 1.0  # the longest wait for loky's thread
 
 
 class LateProcesses(Backend):
@@ -26,7 +26,7 @@ class LateProcesses(Backend):
         self._seconds_inline = 0.0
         self._gave_up = False
         self._executor: Any = None
-        self._rehearsals: list[Future[None]] = []
+        self._preloads: list[Future[None]] = []
         self._processes: PicklingBackend | None = None
         self._shipped: WeakSet[Future[Any]] = WeakSet()
 
@@ -69,13 +69,14 @@ class LateProcesses(Backend):
             feeder.join(_SECONDS_TO_END)
 
     def _ready_processes(self, task: Task) -> PicklingBackend | None:
+        """The processes, once one has loaded the model. They are started when that is due."""
         if self._gave_up or self._seconds_inline < _SECONDS_BEFORE_STARTING:
             return None
         if self._executor is None:
             self._start(task)
         if self._processes is None:
-            for rehearsal in filter(Future.done, self._rehearsals):
-                rehearsal.result()
+            for preload in filter(Future.done, self._preloads):
+                preload.result()
                 self._processes = PicklingBackend(self._executor, self._count, self.packer)
         return self._processes
 
@@ -88,8 +89,8 @@ class LateProcesses(Backend):
             self._executor = ProcessPoolExecutor(
                 self._count, initializer=_follow_parent, initargs=(os.getpid(),)
             )
-            self._rehearsals = [
-                self._executor.submit(rehearse_parcel, parcel, enclosed) for _ in range(self._count)
+            self._preloads = [
+                self._executor.submit(preload_parcel, parcel, enclosed) for _ in range(self._count)
             ]
         except (OSError, AssertionError, NotImplementedError) as error:  # as in a daemon process
             raise ShippingError(

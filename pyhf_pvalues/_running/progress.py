@@ -19,15 +19,17 @@ def open_progress(enabled: bool | None, label: str) -> AbstractContextManager[Re
     """With `enabled=None`, progress is shown only where someone is watching."""
     if sys.stderr is not None and (enabled or enabled is None):
         if _in_notebook():
-            return _notebook_line(_State(label))
+            return _notebook_line(_Tracker(label))
         if _in_terminal():
-            return _terminal_bar(_State(label))
+            return _terminal_bar(_Tracker(label))
         if enabled:
-            return nullcontext(_throttled(_State(label), _log_line, _SECONDS_BETWEEN_LINES))
+            return nullcontext(_throttled(_Tracker(label), _log_line, _SECONDS_BETWEEN_LINES))
     return nullcontext(lambda done, expected, status: None)
 
 
-class _State:
+class _Tracker:
+    """What the last report said."""
+
     def __init__(self, label: str) -> None:
         self.label = _printable(label)
         self._started = time.monotonic()
@@ -48,7 +50,7 @@ class _State:
 
 
 @contextmanager
-def _terminal_bar(state: _State) -> Iterator[Report]:
+def _terminal_bar(state: _Tracker) -> Iterator[Report]:
     from rich.console import Console
     from rich.live import Live
     from rich.progress_bar import ProgressBar
@@ -73,11 +75,11 @@ def _terminal_bar(state: _State) -> Iterator[Report]:
 
 
 @contextmanager
-def _notebook_line(state: _State) -> Iterator[Report]:
+def _notebook_line(state: _Tracker) -> Iterator[Report]:
     """A line that overwrites itself, since rich's live display needs ipywidgets in a notebook."""
     width = 0
 
-    def draw(state: _State) -> None:
+    def draw(state: _Tracker) -> None:
         nonlocal width
         bar = ("█" * round(_BAR_WIDTH * (state.fraction() or 0))).ljust(_BAR_WIDTH, "░")
         line = f"{state.label} {bar} {state.summary()}".ljust(width)
@@ -91,11 +93,12 @@ def _notebook_line(state: _State) -> Iterator[Report]:
             _write(f"\r{' ' * width}\r")
 
 
-def _log_line(state: _State) -> None:
+def _log_line(state: _Tracker) -> None:
     _write(f"{state.label}: {state.summary()}\n")
 
 
-def _throttled(state: _State, draw: Callable[[_State], None], seconds: float) -> Report:
+def _throttled(state: _Tracker, draw: Callable[[_Tracker], None], seconds: float) -> Report:
+    """A report that draws at most once in `seconds`."""
     due = time.monotonic()
 
     def report(done: int, expected: int | None, status: str) -> None:

@@ -19,7 +19,7 @@ from pyhf_pvalues._running.blas import call_with_one_blas_thread
 
 Task = Callable[[], Any]
 
-_MOST_OBJECTS_KEPT = 32
+_MOST_OBJECTS_KEPT = 32  # by a worker: it trades memory against sending a model again
 
 
 class ShippingError(InputError):
@@ -124,7 +124,7 @@ def run_parcel(parcel: Parcel, enclosed: Mapping[str, bytes]) -> bytes | Missing
     return bytes(cloudpickle.dumps(call_with_one_blas_thread(task)))
 
 
-def rehearse_parcel(parcel: Parcel, enclosed: Mapping[str, bytes]) -> None:
+def preload_parcel(parcel: Parcel, enclosed: Mapping[str, bytes]) -> None:
     """In a worker: import and keep all that the task needs, without running it."""
     _unpack(parcel, enclosed)
 

@@ -4,15 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyhf_pvalues._diagnostics import Diagnostic
     from pyhf_pvalues._errors import PValueError, PValueWarning
     from pyhf_pvalues._formats.adapter import from_pyhf
-    from pyhf_pvalues._inference.best_fit import fit
-    from pyhf_pvalues._inference.cls import exclusion
-    from pyhf_pvalues._inference.intervals import interval
-    from pyhf_pvalues._inference.limits import upper_limit
-    from pyhf_pvalues._inference.merging import merge
-    from pyhf_pvalues._inference.p_values import compare, discovery, goodness_of_fit
-    from pyhf_pvalues._inference.run_file import load
+    from pyhf_pvalues._inference.exclusion import Exclusion, exclusion
+    from pyhf_pvalues._inference.fit import Fit, fit
+    from pyhf_pvalues._inference.interval import Interval, interval
+    from pyhf_pvalues._inference.limit import Limit, upper_limit
+    from pyhf_pvalues._inference.merge import merge
+    from pyhf_pvalues._inference.p_value import PValue, compare, discovery, goodness_of_fit
     from pyhf_pvalues._model.inputs import (
         AsymmetricGaussian,
         CorrelatedGaussian,
@@ -22,11 +22,12 @@ if TYPE_CHECKING:
     )
     from pyhf_pvalues._model.model import Model
     from pyhf_pvalues._model.parameters import Parameter
-    from pyhf_pvalues._report.results import Exclusion, Fit, Interval, Limit, PValue
+    from pyhf_pvalues._runfile.run_file import load
 
 __all__ = [
     "AsymmetricGaussian",
     "CorrelatedGaussian",
+    "Diagnostic",
     "Exclusion",
     "Fit",
     "Gaussian",
@@ -55,17 +56,17 @@ __all__ = [
 _HOMES = {
     "_errors": ("PValueError", "PValueWarning"),
     "_formats.adapter": ("from_pyhf",),
-    "_inference.best_fit": ("fit",),
-    "_inference.cls": ("exclusion",),
-    "_inference.intervals": ("interval",),
-    "_inference.limits": ("upper_limit",),
-    "_inference.merging": ("merge",),
-    "_inference.p_values": ("compare", "discovery", "goodness_of_fit"),
-    "_inference.run_file": ("load",),
+    "_inference.exclusion": ("Exclusion", "exclusion"),
+    "_inference.fit": ("Fit", "fit"),
+    "_inference.interval": ("Interval", "interval"),
+    "_inference.limit": ("Limit", "upper_limit"),
+    "_inference.merge": ("merge",),
+    "_inference.p_value": ("PValue", "compare", "discovery", "goodness_of_fit"),
+    "_runfile.run_file": ("load",),
+    "_diagnostics": ("Diagnostic",),
     "_model.inputs": ("AsymmetricGaussian", "CorrelatedGaussian", "Gaussian", "Input", "Poisson"),
     "_model.model": ("Model",),
     "_model.parameters": ("Parameter",),
-    "_report.results": ("Exclusion", "Fit", "Interval", "Limit", "PValue"),
 }
 
 if not TYPE_CHECKING:

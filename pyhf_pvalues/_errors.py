@@ -5,6 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 
 class PValueError(Exception):
@@ -32,6 +33,14 @@ class MissingExtraError(PValueError, ImportError):
     def __reduce__(self) -> tuple[type["MissingExtraError"], tuple[str, str]]:
         """By default it would be rebuilt from its message, and fail on its way from a worker."""
         return type(self), self._arguments
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a test. `result` is the result so far, or None if the data were not fitted."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__("The result so far is this exception's `result`.")
+        self.result = result
 
 
 class PValueWarning(UserWarning):

@@ -12,9 +12,9 @@ from pyhf.infer.intervals import upper_limits as _pyhf_limits
 
 from pyhf_pvalues._errors import InputError, unknown_name, warn
 from pyhf_pvalues._formats.arguments import model_from_arguments
-from pyhf_pvalues._inference import limits as _limits
+from pyhf_pvalues._inference import limit as _limits
 from pyhf_pvalues._inference.calculator import ToyCalculator, for_bare_numbers, tensor, with_budget
-from pyhf_pvalues._inference.p_values import discovery
+from pyhf_pvalues._inference.p_value import discovery
 from pyhf_pvalues._running.settings import Options
 
 __all__ = ["ToyCalculator", "hypotest", "upper_limit"]

@@ -5,9 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._inference.exclusion import Exclusion
+from pyhf_pvalues._inference.interval import Interval
+from pyhf_pvalues._inference.limit import Limit
+from pyhf_pvalues._inference.p_value import PValue
 from pyhf_pvalues._report import scan_plots, toy_plots
 from pyhf_pvalues._report.canvas import axes_or_new
-from pyhf_pvalues._report.results import Exclusion, Interval, Limit, PValue
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

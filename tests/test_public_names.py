@@ -8,9 +8,10 @@ import pytest
 
 import pyhf_pvalues as pv
 
-TOY_RESULT = "test model method rtol seed n_toys n_failed n_calls precise warnings"
+TOY_RESULT = """test model method rtol seed n_toys n_failed n_calls precise warnings
+    diagnostics version"""
 FIELDS = {
-    "Fit": "model parameters deviance converged",
+    "Fit": "model parameters deviance converged diagnostics version",
     "PValue": f"""{TOY_RESULT} statistic threshold log_p relative_error is_upper_bound p p_error
         significance significance_two_sided p_asymptotic significance_asymptotic dof generated_at
         toys""",
@@ -48,7 +49,7 @@ def public(names):
 
 
 def test_the_top_level():
-    assert set(pv.__all__) == {*FIELDS, *SIGNATURES, "PValueError", "PValueWarning"}
+    assert set(pv.__all__) == {*FIELDS, *SIGNATURES, "Diagnostic", "PValueError", "PValueWarning"}
     assert all(getattr(pv, name).__doc__ for name in pv.__all__)
 
 

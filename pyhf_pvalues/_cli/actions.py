@@ -9,6 +9,7 @@ from pyhf_pvalues._cli import output
 from pyhf_pvalues._cli.models import files_of, load_models, load_signals
 from pyhf_pvalues._cli.options import ModelOptions, OutputOptions, Values, take
 from pyhf_pvalues._cli.process import stdout_reserved
+from pyhf_pvalues._errors import Interrupted
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._running.workers import connect
 
@@ -48,9 +49,14 @@ def _run(
     if outputs.quiet:
         keywords["progress"] = False
     with ExitStack() as cluster:  # left last: the result must not wait on a scheduler
-        with stdout_reserved():
-            models = load(sources, settings)
-            if "scheduler" in keywords:
-                keywords["executor"] = cluster.enter_context(connect(keywords.pop("scheduler")))
-            result = getattr(pv, test)(*models, **keywords)
+        try:
+            with stdout_reserved():
+                models = load(sources, settings)
+                if "scheduler" in keywords:
+                    keywords["executor"] = cluster.enter_context(connect(keywords.pop("scheduler")))
+                result = getattr(pv, test)(*models, **keywords)
+        except Interrupted as interruption:
+            if interruption.result is not None:
+                output.deliver(interruption.result, outputs)
+            raise
         output.deliver(result, outputs)

@@ -8,12 +8,11 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from pyhf_pvalues import plot
 from pyhf_pvalues._cli.options import OutputOptions
 from pyhf_pvalues._errors import InputError, PValueError, PValueWarning
 from pyhf_pvalues._report.canvas import require_matplotlib
 from pyhf_pvalues._report.characters import encoding_of
-from pyhf_pvalues._report.results import Exclusion, Interval, Limit, PValue, ToyResult
+from pyhf_pvalues._report.result import ToyResult
 from pyhf_pvalues._report.views import as_text
 
 
@@ -77,10 +76,7 @@ def _draw(result: ToyResult, path: Path) -> None:
     from matplotlib.figure import Figure  # not pyplot, which would look for a screen
 
     figure = Figure(layout="constrained")
-    if isinstance(result, Limit | Interval):
-        plot.scan(result, figure.add_subplot())
-    elif isinstance(result, PValue | Exclusion):
-        plot.distribution(result, figure.add_subplot())
+    result._draw(figure.add_subplot())
     figure.savefig(path, dpi=200)
 
 

@@ -9,20 +9,15 @@ import pyhf
 from pyhf_pvalues._errors import InputError, warn
 from pyhf_pvalues._formats.arguments import model_from_arguments
 from pyhf_pvalues._inference.band import Outcomes
-from pyhf_pvalues._inference.cls import (
-    HYPOTHESES,
-    ExclusionTest,
-    SignalTest,
-    fit_background,
-    log_cls,
-)
 from pyhf_pvalues._inference.driver import run_test
+from pyhf_pvalues._inference.exclusion import ExclusionTest, log_cls
 from pyhf_pvalues._inference.fingerprint import fingerprint
-from pyhf_pvalues._inference.verdict import ResultT
+from pyhf_pvalues._inference.signal_test import HYPOTHESES, SignalTest, fit_background
+from pyhf_pvalues._inference.toy_test import ResultT
 from pyhf_pvalues._model.numbers import finite_number
-from pyhf_pvalues._running.run import INTERRUPTED
+from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.settings import Options, Settings
-from pyhf_pvalues._sampling.estimator import CERTAIN, Tail, Toys, estimate_tail, lowest_hit
+from pyhf_pvalues._sampling.estimator import Tail, Toys, estimate_tail
 from pyhf_pvalues._statistic.hypothesis import Hypothesis, require_poi
 
 _ROUGH = 0.3  # a relative error that is worth a warning where no error is returned
@@ -49,7 +44,7 @@ class Distribution:
 
     def _tail(self, given: Any) -> Tail:
         value = float(np.asarray(given).item())
-        tail = CERTAIN if lowest_hit(value) <= 0 else estimate_tail(self._toys, value)
+        tail = estimate_tail(self._toys, value, floor=0)
         if tail.relative_error > _ROUGH and value != self._observed:  # the run has judged that one
             warn(
                 f"Few toys or none reach {value:g}, so its p-value is rough, or only a bound. "
@@ -62,12 +57,17 @@ class Distribution:
         return np.quantile(self._toys.statistic, levels, weights=weights, method="inverted_cdf")
 
 
-class _DiscoveryTest(ExclusionTest):
-    """Both distributions of q0. Its run file must not pass for that of an exclusion of 0."""
+class _DistributionsTest(ExclusionTest):
+    """Both distributions of a statistic whose observed side has been fitted already."""
 
-    def __init__(self, signal: SignalTest) -> None:
-        super().__init__(signal)
-        self.fingerprint = fingerprint([], [self.fingerprint, "q0"])
+    def __init__(self, signal: SignalTest, *, is_q0: bool) -> None:
+        super().__init__(signal.model, signal.value, signal.settings)
+        self.signal = signal
+        if is_q0:  # its run file must not pass for that of an exclusion of 0
+            self.fingerprint = fingerprint([], [self.fingerprint, "q0"])
+
+    def prepare(self, run: Run) -> None:
+        pass
 
 
 class ToyCalculator:
@@ -110,8 +110,9 @@ class ToyCalculator:
         test = self._test(poi_test)
         if test.value not in self._distributions:
             test.settings = self._settings(track_progress)
-            kind = _DiscoveryTest if self.test_stat == "q0" else ExclusionTest
-            result = for_bare_numbers(run_test(kind(test)))
+            result = for_bare_numbers(
+                run_test(_DistributionsTest(test, is_q0=self.test_stat == "q0"))
+            )
             tested, other = (
                 Distribution(toys, int(self.ntoys or len(toys)), test.statistic)
                 for toys in map(result.toys.__getitem__, HYPOTHESES)
@@ -168,9 +169,7 @@ def with_budget(options: Options, ntoys: int | None, n_hypotheses: int, shows: b
 
 
 def for_bare_numbers(result: ResultT) -> ResultT:
-    """Numbers carry no warnings, and a script must not take an interrupted test's for final."""
-    if INTERRUPTED in result.warnings:
-        raise KeyboardInterrupt
+    """Bare numbers carry no remarks, so even those of a precise result become warnings."""
     for message in result.warnings if result.precise else ():
         warn(message)
     return result

@@ -2,42 +2,44 @@
 
 import secrets
 from contextlib import suppress
-from dataclasses import replace
-from typing import Generic
+from typing import Generic, cast
 
 import numpy as np
 
-from pyhf_pvalues._errors import warn
-from pyhf_pvalues._inference.run_file import RunFile, Saved
-from pyhf_pvalues._inference.toy_test import ToyTest
-from pyhf_pvalues._inference.verdict import ResultT
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose
+from pyhf_pvalues._errors import Interrupted, warn
+from pyhf_pvalues._inference.toy_test import ResultT, ToyTest
 from pyhf_pvalues._model.model import Model
+from pyhf_pvalues._report.result import RunFacts
+from pyhf_pvalues._runfile.run_file import RunFile, Saved
 from pyhf_pvalues._running.progress import Report, open_progress
-from pyhf_pvalues._running.run import INTERRUPTED, Run, Stopped
+from pyhf_pvalues._running.run import Check, Ledger, Run, Stopped
 from pyhf_pvalues._running.signals import signals_deferred
-from pyhf_pvalues._running.stream import Check
 from pyhf_pvalues._running.workers import Workers, open_workers
 
-_UNFINISHED = "The run had not ended when this was saved. Repeat the call to resume it."
-_BEHIND = "The run file holds a result from more toys than this one, and keeps it. See load()."
+_UNFINISHED, _INTERRUPTED = diagnose("unfinished"), diagnose("interrupted")
 
 
 def run_test(test: ToyTest[ResultT]) -> ResultT:
+    """The test's result. One that is not precise also gives its diagnostics as warnings.
+
+    Raises:
+        KeyboardInterrupt: After Ctrl-C, with the result so far as its `result`.
+    """
     settings, theories = test.settings, [model._theory for model in test.models]
-    is_compiled = all(each.releases_gil for each in theories)
-    releases_gil = is_compiled and not settings.minimizer
+    releases_gil = all(each.releases_gil for each in theories) and not settings.minimizer
     with (
         open_workers(settings.workers, settings.executor, releases_gil=releases_gil) as workers,
         open_progress(settings.progress, test.name) as show_progress,
     ):
         workers.share(*theories, *(model._inputs for model in test.models))
-        driver = _Driver(test, workers, show_progress)
-        result = driver.result()
-    for message in () if result.precise else result.warnings:
-        warn(message)
-    for remark in driver.remarks:
-        warn(remark)
-    return replace(result, warnings=(*result.warnings, *driver.remarks))
+        result = _Driver(test, workers, show_progress).result()
+    if _INTERRUPTED in result.diagnostics:
+        raise Interrupted(result)
+    for each in result.diagnostics:
+        if not result.precise or each.code.startswith("run-file"):
+            warn(each.message)
+    return result
 
 
 class _Driver(Generic[ResultT]):
@@ -49,65 +51,73 @@ class _Driver(Generic[ResultT]):
         seed = settings.seed
         if seed is None:
             seed = file.saved.result.seed if file and file.saved else secrets.randbits(48)
-        records = file.records_to_resume() if file else {}
+        ledger = file.ledger_to_resume() if file else Ledger()
         self._run = Run(
-            settings, int(seed), workers, records, self._on_batch, _check_of(test.models)
+            settings, int(seed), workers, ledger, self._on_progress, _check_of(test.models)
         )
-        self._has_warned = False
-        self.remarks: list[str] = []
-        """About the run file, which does not store them."""
+        self._may_save = self._has_warned = False
 
     def result(self) -> ResultT:
+        try:
+            self._run.announce("fitting the data")
+            self._test.prepare(self._run)
+            self._run.announce("")
+        except KeyboardInterrupt:
+            raise Interrupted(None) from None
         file = self._file
         if file is None:
-            return self._test.conclude(self._run, self._advance())
+            return self._conclude(*self._advance())
         if file.saved:
-            draft = self._test.conclude(self._run, _UNFINISHED)
-            file.require_own(draft)
-            if file.saved.is_complete and file.saved.result.rtol <= draft.rtol:
-                assert isinstance(file.saved.result, type(draft))
-                return file.saved.result
+            file.require_own(self._conclude(_UNFINISHED))
+            if file.saved.is_complete and file.saved.result.rtol <= self._test.settings.rtol:
+                return cast(ResultT, file.saved.result)
         file.require_writable()
+        self._may_save = True
         try:
             stop = self._advance()
         except Exception:
             with suppress(Exception):  # the first error is the one to tell
-                self._finish(file, _UNFINISHED)
+                self._finish(file, [_UNFINISHED])
             raise
         return self._finish(file, stop)
 
-    def _advance(self) -> str | None:
+    def _advance(self) -> list[Diagnostic]:
+        """Returns why the run ended early, if it did.
+
+        That is serious: a run that is cut off may look precise only for want of its heavy toys.
+        """
         try:
             self._test.advance(self._run)
         except Stopped as stopped:
-            return str(stopped)
+            return [stopped.diagnostic]
         except KeyboardInterrupt:
-            return INTERRUPTED
-        return None
+            return [_INTERRUPTED]
+        return []
 
-    def _on_batch(self) -> None:
-        self._show_progress(self._run.n_toys, self._run.outlook, "")
-        if self._file and self._file.is_due:
-            with self._file.paced():
-                state = Saved(
-                    self._test.conclude(self._run, _UNFINISHED),
-                    self._run.records,
-                    is_complete=False,
-                )
-                trouble = self._file.write(state)
+    def _conclude(self, *diagnostics: Diagnostic) -> ResultT:
+        test, run, settings = self._test, self._run, self._test.settings
+        counts = run.n_toys, run.n_failed, run.n_calls
+        options = settings.method, settings.rtol, (run.seed,)
+        facts = RunFacts(test.name, test.label, *options, *counts, test.fingerprint, diagnostics)
+        return test.conclude(run, facts)
+
+    def _on_progress(self) -> None:
+        run, file = self._run, self._file
+        self._show_progress(run.n_toys, run.outlook, run.status)
+        if file and self._may_save and file.is_due:
+            with file.paced():
+                trouble = file.write(Saved(self._conclude(_UNFINISHED), run.ledger, False))
             if trouble and not self._has_warned:  # while there is time to make room
                 self._has_warned = True
-                warn(trouble)
+                warn(trouble.message)
 
-    def _finish(self, file: RunFile, stop: str | None) -> ResultT:
+    def _finish(self, file: RunFile, stop: list[Diagnostic]) -> ResultT:
         with signals_deferred():
-            result = self._test.conclude(self._run, stop)
-            trouble = file.write(Saved(result, self._run.records, is_complete=stop is None))
-        if trouble:
-            self.remarks.append(trouble)
-        if stop and file.holds_better_than(result):
-            self.remarks.append(_BEHIND)
-        return result
+            result = self._conclude(*stop)
+            trouble = file.write(Saved(result, self._run.ledger, is_complete=not stop))
+        remarks = [trouble] if trouble else []  # about the file, which does not store them
+        remarks += [diagnose("run-file-ahead")] * bool(stop and file.holds_better_than(result))
+        return self._conclude(*stop, *remarks) if remarks else result
 
 
 def _check_of(models: list[Model]) -> Check:

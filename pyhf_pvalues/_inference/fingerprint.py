@@ -8,25 +8,15 @@ from typing import Any
 import numpy as np
 
 from pyhf_pvalues._model.model import Model
-from pyhf_pvalues._report.results import ToyResult
 
 _PROBES = 5
 _GOLDEN = 0.6180339887498949
-_FROM_FITS = ("statistic", "limit_asymptotic", "lower_asymptotic", "upper_asymptotic")
 
 
 def fingerprint(models: Iterable[Model], arguments: Any) -> str:
     """Run files store it, so it must never change for the same test."""
     described = json.dumps([list(map(_behaviour, models)), arguments], default=_rounded)
     return hashlib.sha256(described.encode()).hexdigest()
-
-
-def same_test(first: ToyResult, second: ToyResult) -> bool:
-    """The fits to the data also tell theories apart that agree wherever the digest looks."""
-    own, others = [[getattr(each, name, 0.0) for name in _FROM_FITS] for each in (first, second)]
-    return first._fingerprint == second._fingerprint and np.allclose(
-        own, others, rtol=1e-3, atol=1e-3
-    )
 
 
 def _behaviour(model: Model) -> list[Any]:

@@ -12,8 +12,12 @@ import numpy as np
 from scipy import optimize, special
 
 from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._diagnostics import Diagnostic
+from pyhf_pvalues._report.result import RunFacts
 from pyhf_pvalues._running.run import Run
-from pyhf_pvalues._running.stream import Stream
+from pyhf_pvalues._sampling.estimator import CERTAIN, Tail, Toys, estimate_tail
+from pyhf_pvalues._sampling.experiment import Goal
+from pyhf_pvalues._sampling.stream import Stream, grow
 
 _MOST_POINTS = 200
 _FARTHEST = 1e4  # times the first guess: a crossing beyond it is taken not to exist
@@ -26,11 +30,25 @@ def in_sigmas(log_p: Floats | float) -> Floats:
     return np.asarray(-special.ndtri_exp(np.minimum(log_p, 0) - math.log(2)))
 
 
+class Tested(NamedTuple):
+    """The toys of one hypothesis at one value."""
+
+    stream: Stream
+    goal: Goal
+
+    @property
+    def toys(self) -> Toys:
+        return self.stream.record.toys
+
+    def tail(self) -> Tail:
+        return estimate_tail(self.toys, self.goal.threshold, self.stream.experiment.floor)
+
+
 class Point(Protocol):
     """The test of one value of the parameter."""
 
     @property
-    def streams(self) -> Sequence[Stream]: ...
+    def streams(self) -> Sequence[Tested]: ...
 
     def log_p(self) -> Floats:
         """By replica and curve."""
@@ -89,6 +107,12 @@ class Scan:
         pairs = sorted(self._points.items(), key=lambda pair: pair[0])
         return {value: each for value, each in pairs if all(len(s.toys) for s in each.streams)}
 
+    def diagnose_failures(self, facts: RunFacts) -> list[Diagnostic]:
+        """Failed fits are judged at the point that they affect most."""
+        tails = [each.tail() for point in self.points.values() for each in point.streams]
+        worst = max(tails, key=lambda t: t.failed_share - t.relative_error, default=CERTAIN)
+        return facts.diagnose_failures(worst.failed_share, worst.relative_error)
+
     def log_p(self, value: float) -> Floats:
         sizes = [len(stream.toys) for stream in self._points[value].streams]
         if self._cache.get(value, (None,))[0] != sizes:
@@ -134,11 +158,15 @@ class Scan:
     def _grow(self, run: Run, sizes: dict[float, float]) -> None:
         for value in sizes:
             if value not in self._points:
-                run.require_time()
                 self._points[value] = self._make(run, value)
-                run.grow(dict.fromkeys(self._points[value].streams, 1))
-        run.grow(
-            {each: size for value, size in sizes.items() for each in self._points[value].streams}
+                grow(run, {each.stream: 1 for each in self._points[value].streams})
+        grow(
+            run,
+            {
+                each.stream: size
+                for value, size in sizes.items()
+                for each in self._points[value].streams
+            },
         )
 
     def _next(self, edge: Edge, error: float, most: float) -> dict[float, float]:

@@ -1,9 +1,11 @@
 """Numbers as text, with no more digits than their errors warrant."""
 
 import math
+from collections.abc import Mapping
 
 _LN10 = math.log(10)
 _MOST_DIGITS = 12
+_FEW = 4  # of a point's parameters, those that are shown
 _PLAIN_EXPONENTS = range(-3, 6)  # written without a power of ten
 
 
@@ -47,6 +49,28 @@ def probability(log_p: float, relative_error: float = 0.0, digits: int = 3) -> s
 
 def percent(share: float, digits: int = 2) -> str:
     return f"{rounded(100 * share, digits)}%"
+
+
+def sigmas(value: float, error: float = 0.0, *, above: bool = False) -> str:
+    """A significance. That of p = 1 is −∞, which nobody would quote."""
+    if not math.isfinite(value):
+        return "no excess" if value < 0 else "none"
+    if above:
+        return f"> {math.floor(10 * value) / 10:.1f} σ"
+    return f"{with_error(value, error)} σ" if error else f"{round(value, 3) + 0.0:.3f} σ"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def point(values: Mapping[str, float], first: str | None = None) -> str:
+    """The first few parameters of a point that toys were generated at."""
+    names = sorted(values, key=lambda name: name != first)
+    shown = ", ".join(f"{name}={rounded(values[name], 3)}" for name in names[:_FEW])
+    if len(names) > _FEW:
+        return f"{shown} and {len(names) - _FEW} more in generated_at"
+    return shown or "the only point of a model without parameters"
 
 
 def _pair(value: float, error: float) -> str:

@@ -9,11 +9,13 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._report.canvas import add_legend, literal, say
-from pyhf_pvalues._report.results import Interval, Limit
 from pyhf_pvalues._report.rounding import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from pyhf_pvalues._inference.interval import Interval
+    from pyhf_pvalues._inference.limit import Limit
 
 _Points = Sequence[dict[str, Any]]
 _GREEN, _YELLOW = "#5cb85c", "#fbe05a"

@@ -20,12 +20,14 @@ from pyhf_pvalues._report.histogram import (
     binned_formula,
     span,
 )
-from pyhf_pvalues._report.results import Exclusion, PValue
 from pyhf_pvalues._report.rounding import rounded
 from pyhf_pvalues._sampling.estimator import Toys, survival
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from pyhf_pvalues._inference.exclusion import Exclusion
+    from pyhf_pvalues._inference.p_value import PValue
 
 _SYMBOLS = {"discovery": "$q_0$", "goodness-of-fit": r"$\chi^2$"}
 _LARGEST_ERROR = 0.6  # beyond it an estimate rests on one or two toys, and may be far off

@@ -16,6 +16,11 @@ ONLY_A_BOUND = (
     "value. Run more toys."
 )
 NOT_PRECISE = "This run is not precise, so there is no verdict on the asymptotic value."
+ANOTHER_POINT = (
+    "The toys are for the values in generate_at, and the formula is for the fit to the data, so "
+    "there is no verdict on the asymptotic value."
+)
+ONE_POINT = "not the largest over the nuisance parameters."
 
 
 class Discrepancy(NamedTuple):
@@ -61,12 +66,12 @@ class Discrepancy(NamedTuple):
         return abs(self.difference) > max(_ERRORS * self.error, _FIT_NOISE)
 
 
-def judge(comparisons: Sequence[Discrepancy], consequence: str = "") -> str:
+def judge(discrepancies: Sequence[Discrepancy], consequence: str = "") -> str:
     """The verdict on a precise run. `consequence` is said if the difference is real."""
-    real = [each for each in comparisons if each.is_real]
+    real = [each for each in discrepancies if each.is_real]
     if not real:
-        names = " and ".join(each.quantity for each in comparisons)
-        verb = "agree" if len(comparisons) > 1 else "agrees"
+        names = " and ".join(each.quantity for each in discrepancies)
+        verb = "agree" if len(discrepancies) > 1 else "agrees"
         return (
             f"The asymptotic {names} {verb} with the toys within three Monte Carlo errors, "
             "and can be used at this precision."
@@ -78,6 +83,14 @@ def judge(comparisons: Sequence[Discrepancy], consequence: str = "") -> str:
         advice = "Do not use the formula here: quote the toys."
     finding = f"The asymptotic {findings}, which is more than three Monte Carlo errors."
     return " ".join(filter(None, [finding, consequence, advice]))
+
+
+def of_scan(poi: str) -> str:
+    """How the toys of a limit, an interval or a region are made."""
+    return (
+        f"For each value of {poi}, toys are generated at one point of the nuisance parameters (by "
+        "default their fit to the data), not at the least favourable one."
+    )
 
 
 def at_zero(quantity: str, asymptotic: float) -> str:

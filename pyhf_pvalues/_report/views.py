@@ -10,6 +10,7 @@ from pyhf_pvalues._report.characters import encodable, printable
 _WIDTH = 88
 
 Row = tuple[str, ...]
+HEADER = ("", "toys", "asymptotic")
 
 
 class Description(NamedTuple):

@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._runfile.atomic import replacing, try_replacing
+from pyhf_pvalues._runfile.migrations import migrated
 
 FORMAT = "pyhf_pvalues run"
-VERSION = 1
+VERSION = 2
 
 _HEADER = "header.json"
 _FOREIGN = "is not a run file of pyhf_pvalues. Give a file made by save= or --save, or a new path."
@@ -45,7 +46,7 @@ def write_archive(
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header and the arrays that were given to `write_archive`."""
+    """The header and the arrays that were given to `write_archive`, in today's format."""
     try:
         with _open(path) as file:
             return _read(file, path.stat().st_size)
@@ -118,7 +119,7 @@ def _read(file: IO[bytes], size: int) -> tuple[dict[str, Any], dict[str, Array]]
         if (member := archive.testzip()) is not None:
             raise ValueError(f"the checksum of {member!r} is wrong")
         arrays = {name: _read_array(archive, f"{name}.npy") for name in envelope["arrays"]}
-    return dict(envelope["content"]), arrays
+    return migrated(dict(envelope["content"]), envelope["version"]), arrays
 
 
 def _read_envelope(archive: zipfile.ZipFile, size: int) -> dict[str, Any]:
@@ -134,7 +135,7 @@ def _read_envelope(archive: zipfile.ZipFile, size: int) -> dict[str, Any]:
             f"is a run file of version {version}, newer than the version {VERSION} that this "
             "pyhf_pvalues reads. Upgrade pyhf_pvalues."
         )
-    if version != VERSION:
+    if type(version) is not int or version < 1:
         raise ValueError("it has no valid version")
     return envelope
 

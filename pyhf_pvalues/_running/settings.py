@@ -8,10 +8,14 @@ from numbers import Integral, Real
 from typing import Any, Self, TypedDict
 
 from pyhf_pvalues._errors import InputError, unknown_name
-from pyhf_pvalues._sampling.methods import TUNERS
+
+_METHODS = ("geometric", "vegas", "plain")
+_FOR_THE_PAPER = "_misaligned"  # VEGAS along random axes, which only its tables need
 
 
 class Options(TypedDict, total=False):
+    """The keywords that every toy test takes. The manual's Python reference explains them."""
+
     rtol: float
     max_toys: float | None
     max_seconds: float | None
@@ -57,8 +61,8 @@ class Settings:
             raise InputError(f"max_seconds must be a positive number, not {self.max_seconds!r}.")
         if self.seed is not None and not (_is_whole(self.seed) and self.seed >= 0):
             raise InputError(f"seed must be a whole number of at least 0, not {self.seed!r}.")
-        if not isinstance(self.method, str) or self.method not in TUNERS:
-            raise unknown_name("method", self.method, (key for key in TUNERS if key[0] != "_"))
+        if self.method not in (*_METHODS, _FOR_THE_PAPER):
+            raise unknown_name("method", self.method, _METHODS)
         if self.generate_at is not None and not isinstance(self.generate_at, Mapping):
             raise InputError("generate_at must be a mapping from parameter names to values.")
         if self.minimizer is not None and not callable(self.minimizer):

@@ -1,6 +1,12 @@
-"""Weighted toys, and the tail probabilities that they estimate."""
+"""Weighted toys, the tail probability that they estimate, and when its error can be trusted.
+
+Of n toys with weights w and statistics S, p = Σ w [S ≥ S₀] / n. Toys come in independent groups.
+If the m groups have the sums g of w [S ≥ S₀], the variance of n p is m var(g) + w_max². The last
+term stands for one more toy as heavy as any so far, which could come next.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,17 +14,22 @@ import numpy as np
 from scipy import special
 
 from pyhf_pvalues._arrays import Floats, Integers, Mask
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 
 GROUP = 16
 """Toys are drawn in independent groups of this many. Within a group they are stratified."""
 
 _FEWEST_GROUPS = 16  # to estimate an error from
-_FEWEST_HITS = 30  # for an error to be trusted
+# An error is trusted with so many hits, none of which carries more than this share of p or half of
+# rtol. Stricter limits cost toys; laxer ones stop runs that have yet to meet their heavy toys.
+_FEWEST_HITS, _LARGEST_SHARE = 30, 0.04
+_TOO_RARE = 0.1  # a probability below which a few unweighted toys do more harm than good
+_TIE = 2e-5  # in S: well above the noise of two fits, and too little to move a continuous p
 
 
 def lowest_hit(threshold: Floats | float) -> Floats:
-    """Counts make ties with the threshold common, and the noise of a fit must not decide them."""
-    return np.asarray(threshold - 2e-5 - 1e-9 * np.abs(threshold))
+    """The least S that counts as a hit. Counts make ties common, which noise must not decide."""
+    return np.asarray(threshold - _TIE - 1e-9 * np.abs(threshold))
 
 
 class Batch(NamedTuple):
@@ -32,7 +43,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Tail:
-    """An estimate of P(S ≥ threshold). The shares are relative to it."""
+    """An estimate of p = P(S ≥ threshold), as its logarithm, since it may underflow."""
 
     log_p: float
     relative_error: float
@@ -40,9 +51,9 @@ class Tail:
     is_exact: bool = False
     n_hits: int = 0
     largest_share: float = 0.0
-    """Of the heaviest toy."""
+    """Of p, that the heaviest hit carries."""
     failed_share: float = 0.0
-    """Of the toys whose fits failed."""
+    """The weight of the toys whose fits failed, relative to p."""
 
     @property
     def p(self) -> float:
@@ -58,7 +69,7 @@ class Tail:
             return 0.0
         return max(
             (self.relative_error / rtol) ** 2,
-            self.largest_share / min(0.5 * rtol, 0.04),
+            self.largest_share / min(0.5 * rtol, _LARGEST_SHARE),
             _FEWEST_HITS / max(self.n_hits, 1),
         )
 
@@ -92,8 +103,21 @@ class Toys:
         return f"<{len(self)} weighted toys>"
 
 
-def estimate_tail(toys: Toys, threshold: float) -> Tail:
-    """With no hit, an upper bound at 95% confidence."""
+def joined(sets: Sequence[Toys], threshold: float) -> Toys:
+    """The toys of independent runs, as one set.
+
+    A run that ended in its pilot has unweighted toys. They miss a far tail, and would dilute it.
+    """
+    weighted = sum((toys for toys in sets if toys._log_heaviest > 0), Toys())
+    if len(weighted) and estimate_tail(weighted, threshold).p < _TOO_RARE:
+        return weighted
+    return sum(sets, Toys())
+
+
+def estimate_tail(toys: Toys, threshold: float, floor: float = -math.inf) -> Tail:
+    """P(S ≥ threshold), where S is never below `floor`. With no hit, a bound at 95% confidence."""
+    if lowest_hit(threshold) <= floor:
+        return CERTAIN
     hits = [batch.statistic >= lowest_hit(threshold) for batch in toys._batches]
     if not any(hit.any() for hit in hits):
         log_bound = math.log(3 / max(len(toys), 1)) + toys._log_heaviest
@@ -115,6 +139,31 @@ def estimate_tail(toys: Toys, threshold: float) -> Tail:
         largest_share=odds * rest.largest_share,
         failed_share=odds * rest.failed_share,
     )
+
+
+def shortfall(tails: Sequence[Tail], rtol: float) -> float:
+    """The stopping rule: at most 1 where a product or ratio of the tails is precise to `rtol`."""
+    together = sum(tail.relative_error**2 for tail in tails) / rtol**2
+    return max(together, *(tail.shortfall(rtol) for tail in tails))
+
+
+def diagnose_tails(tails: Sequence[Tail], rtol: float) -> list[Diagnostic]:
+    """Why a product or ratio of the tails falls short of the stopping rule, if it does."""
+    if any(tail.is_upper_bound for tail in tails):
+        return [diagnose("no-hit")]
+    if shortfall(tails, rtol) <= 1:
+        return []
+    error = math.hypot(*(tail.relative_error for tail in tails))
+    missed = diagnose_error(error, rtol)
+    return missed + [diagnose("heavy-toys")] * (not missed or shortfall(tails, error) > 1)
+
+
+def diagnose_error(relative_error: float, rtol: float) -> list[Diagnostic]:
+    finding = (
+        f"The Monte Carlo error is {100 * relative_error:.3g}%, above the goal of "
+        f"{100 * rtol:.3g}%."
+    )
+    return [diagnose("goal-missed", finding)] * bool(relative_error > rtol)
 
 
 def group_of_each(toys: Toys) -> Integers:
@@ -150,7 +199,7 @@ def _estimate(toys: Toys, chosen: list[Mask]) -> Tail:
     scatter = max(residual @ moments @ residual, 0) * n_groups / max(n_groups - 1, 1)
     return Tail(
         float(log_unit + math.log(total / n_toys)),
-        math.sqrt(scatter + 1) / float(total),  # one more toy as heavy as any could come next
+        math.sqrt(scatter + 1) / float(total),  # in units of the heaviest hit
         n_hits=sum(int(mask.sum()) for mask in chosen),
         largest_share=float(1 / total),
         failed_share=float(failed / total),

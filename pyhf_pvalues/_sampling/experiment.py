@@ -1,5 +1,10 @@
-"""What the sampler knows of a test: a statistic of standardised data, and where to look first."""
+"""What the sampler and a test know of each other.
 
+The sampler knows no physics. To it, an experiment is a statistic S of standardised data t, which
+under the null have mean 0 and unit covariance (see `NormalSpace`). Arrays have one row a toy.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -9,46 +14,52 @@ from pyhf_pvalues._sampling.normal_space import NormalSpace
 
 
 class Outcome(NamedTuple):
-    """One row a toy."""
+    """What the fits of some toys gave."""
 
     statistic: Floats
-    """Before it is cut off at the experiment's floor."""
+    """S, before it is cut off at the experiment's floor."""
     failed: Mask
+    """A fit did not converge."""
     gradient: Floats
-    """Of the statistic in the standardised data. It has no columns unless it was asked for."""
+    """∂S/∂t. It has no columns unless it was asked for."""
 
 
 class Hints(NamedTuple):
-    """What the tangent planes say about the statistic, in rows of standardised data."""
+    """Where the models' tangent planes suggest looking for the tail, as directions in t."""
 
     plane: Floats
-    """Orthonormal directions that span the paper's y₂, in which the statistic grows."""
+    """Orthonormal directions in which S grows: the y₂ of arXiv:1207.1446."""
     rays: Floats
-    """Directions along which it may reach the threshold soonest."""
+    """Directions along which S may reach the threshold soonest."""
 
 
 class Goal(NamedTuple):
+    """The probability that is wanted: P(S ≥ `threshold`), to a relative error of `rtol`."""
+
     threshold: float
     rtol: float
-    """The relative error that the tail beyond the threshold is to get."""
     reach: float = 0.0
-    """The distribution is also wanted up to this many sigmas, as for an expected band."""
+    """The distribution of S is also wanted out to this many sigmas, as for an expected band."""
     has_pilot: bool = True
-    """Without a pilot, the proposal comes from the initial alone."""
+    """Without a pilot, the proposal comes from the design points alone."""
 
 
 class Experiment(Protocol):
+    """A null hypothesis to draw toys from, and the statistic to compute for each."""
+
     @property
     def space(self) -> NormalSpace: ...
 
     @property
     def seconds(self) -> float:
-        """A rough and reproducible guess at the time of one toy."""
+        """A rough and reproducible guess at the time of one toy, to size batches by."""
 
     @property
-    def floor(self) -> float: ...
+    def floor(self) -> float:
+        """The least value of S: 0, or −∞ for a signed statistic."""
 
-    def evaluate(self, data: Floats, with_gradient: bool) -> Outcome: ...
+    def evaluate(self, data: Floats, with_gradient: bool) -> Outcome:
+        """Fit the toys."""
 
     def hints(self, threshold: float) -> Hints: ...
 
@@ -61,10 +72,13 @@ class Experiment(Protocol):
     ) -> tuple[tuple[Floats, ...], float]:
         """The starts that these hits lack, and the relative bias of p that is left with them."""
 
-    def with_starts(self, starts: tuple[Floats, ...]) -> Self: ...
+    def with_starts(self, starts: tuple[Floats, ...]) -> Self:
+        """The experiment whose fits, of each hypothesis, also start from these points."""
 
 
 class Proposal(Protocol):
+    """A distribution q of toys that stands in for the null's, N. A toy's weight is N / q."""
+
     @property
     def log_heaviest(self) -> float:
         """The logarithm of a bound on the weights, or of a guess at it."""
@@ -74,14 +88,18 @@ class Proposal(Protocol):
 
 
 class Probe(Protocol):
-    """How a pilot has toys fitted."""
+    """How a pilot has its toys fitted. They count against the budget, but do not enter p."""
 
     @property
     def budget(self) -> int:
-        """The evaluations that it has left."""
+        """The toys that it has left."""
 
     def evaluate(self, data: Floats) -> Outcome:
-        """With the gradient."""
+        """Fit chosen data, with the gradient."""
 
     def sample(self, proposal: Proposal, n: int) -> tuple[Floats, Floats, Outcome]:
-        """Toys from a proposal: their data, log weights and outcome."""
+        """Draw and fit toys. Returns their data, log weights and outcome."""
+
+
+Tuner = Callable[[Experiment, Goal, Probe, np.random.Generator], Iterator[Proposal]]
+"""A sampling method. It yields ever better proposals, so that it can be stopped at any time."""

@@ -134,8 +134,9 @@ def test_a_run_stopped_in_its_pilot_gives_the_pilots_estimate():
 
     whole, n_calls = run()
     after_pilot = whole.n_calls * len(whole.toys) / whole.n_toys
-    with pytest.warns(pv.PValueWarning) as caught:
-        result, _ = run(last_call=int(n_calls - 1.15 * after_pilot))
-    assert "interrupted" in str(caught[0].message)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run(last_call=int(n_calls - 1.15 * after_pilot))
+    result = caught.value.result
+    assert result.diagnostics[0].code == "interrupted"
     assert result.n_toys < whole.n_toys - len(whole.toys)
     assert abs(result.p - 6.334e-5) < 3 * result.p_error < 2 * result.p

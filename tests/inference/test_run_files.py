@@ -136,7 +136,10 @@ def test_interrupted_runs_only_gain_and_end_as_the_unbroken_one(test, path):
     n_stored, n_interrupted = 0, 0
     for share in (0.02, 0.4, 0, 0.1):
         theory = Watched(KeyboardInterrupt, [first + 1 + int(share * (last - first))])
-        result = quietly(test, gaussian(theory), save=path, **options)
+        try:
+            result = quietly(test, gaussian(theory), save=path, **options)
+        except KeyboardInterrupt as interruption:
+            result = interruption.result
         n_interrupted += "The run was interrupted." in result.warnings and not result.precise
         assert pv.load(path).n_toys >= max(n_stored, result.n_toys)
         n_stored = pv.load(path).n_toys

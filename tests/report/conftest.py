@@ -5,7 +5,7 @@ import math
 import pytest
 from scipy import stats
 
-from pyhf_pvalues._report.results import Exclusion, Interval, Limit, PValue
+from pyhf_pvalues import Exclusion, Interval, Limit, PValue
 from pyhf_pvalues._sampling.estimator import Toys
 
 RUN = {
@@ -16,8 +16,6 @@ RUN = {
     "n_toys": 12345,
     "n_failed": 0,
     "n_calls": 0,
-    "precise": True,
-    "warnings": (),
     "_fingerprint": "",
     "_seeds": (7,),
 }

@@ -6,7 +6,9 @@ from html.parser import HTMLParser
 import pytest
 from scipy import stats
 
-from pyhf_pvalues._report.results import Fit
+from pyhf_pvalues import Diagnostic, Fit
+
+LATE = Diagnostic("out-of-time", "Out of time.", True)
 
 KINDS = ["p_value", "exclusion", "limit", "interval"]
 NO_FORMULA = {"p_asymptotic": None, "significance_asymptotic": None, "dof": None}
@@ -52,7 +54,7 @@ def test_a_p_value_stands_beside_the_formula_with_its_conventions(p_value):
         ({"log_p": stats.norm.logsf(5) - math.log(3)}, "3 times too large"),
         ({"log_p": stats.norm.logsf(5) + 0.02}, "agrees"),
         ({"log_p": stats.norm.logsf(5) + 0.04}, "only where so small a difference"),
-        ({"precise": False}, "no verdict"),
+        ({"diagnostics": (LATE,)}, "no verdict"),
         ({"is_upper_bound": True}, "no verdict"),
         (NO_FORMULA, "No asymptotic formula applies"),
     ],
@@ -83,9 +85,7 @@ def test_a_p_value_below_the_smallest_float(p_value):
 
 
 def test_the_run_is_accounted_for(p_value):
-    result = p_value(
-        n_failed=1, n_calls=4321, _seeds=(7, 8), precise=False, warnings=("Out of time.",)
-    )
+    result = p_value(n_failed=1, n_calls=4321, _seeds=(7, 8), diagnostics=(LATE,))
     for fact in (
         "1 failed fit,",
         "4,321 theory calls",
@@ -137,7 +137,9 @@ def test_all_views_say_the_same(kind, request):
 def test_names_stay_text(kind, request):
     name = "<img>[bold]$x$\x1b[2J\r\n\u202e\ud800"
     shown = r"<img>[bold]$x$\x1b[2J\r\n\u202e\ud800"
-    result = request.getfixturevalue(kind)(model=name, warnings=(name,))
+    result = request.getfixturevalue(kind)(
+        model=name, diagnostics=(Diagnostic("blinded", name, False),)
+    )
     assert str(result).count(shown) == Page(result).text.count(shown) == 2
     assert "img" not in Page(result).tags
 

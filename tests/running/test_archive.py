@@ -64,7 +64,7 @@ def test_numpy_can_open_it(path):
     with np.load(path) as archive:
         np.testing.assert_array_equal(archive["weights"], ARRAYS["weights"])
         envelope = json.loads(archive["header.json"])
-    assert (envelope["format"], envelope["version"]) == ("pyhf_pvalues run", 1)
+    assert (envelope["format"], envelope["version"]) == ("pyhf_pvalues run", 2)
 
 
 def test_pieces_are_joined(path):
@@ -157,8 +157,8 @@ def test_other_files_are_refused(path):
     assert_refused(path, "not a run file")
     forge(path, ENVELOPE | {"format": "another"})
     assert_refused(path, "not a run file")
-    forge(path, ENVELOPE | {"version": 2})
-    assert_refused(path, "version 2.*Upgrade")
+    forge(path, ENVELOPE | {"version": 3})
+    assert_refused(path, "version 3.*Upgrade")
 
 
 def test_absurd_sizes_are_refused(path):

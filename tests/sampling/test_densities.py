@@ -6,10 +6,10 @@ from scipy import stats
 
 from pyhf_pvalues._sampling.estimator import Batch, Toys, estimate_tail
 from pyhf_pvalues._sampling.experiment import Goal, Hints, Outcome
-from pyhf_pvalues._sampling.methods import TUNERS
 from pyhf_pvalues._sampling.mixture import Mixture, Normal
 from pyhf_pvalues._sampling.normal_space import NormalSpace
 from pyhf_pvalues._sampling.preselection import Preselection
+from pyhf_pvalues._sampling.sampler import TUNERS
 
 RATES = np.array([0.02, 3.0, 80.0, 0.0])
 

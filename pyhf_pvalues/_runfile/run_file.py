@@ -1,41 +1,42 @@
-"""Run files: the result so far, and the records that a run resumes from."""
+"""Run files: the result so far, and the ledger that a run resumes from."""
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._inference.fingerprint import same_test
-from pyhf_pvalues._report.results import Exclusion, Interval, Limit, PValue, ToyResult
-from pyhf_pvalues._runfile.container import read_archive, require_writable, write_archive
-from pyhf_pvalues._running.records import pack_records, unpack_records
-from pyhf_pvalues._running.signals import signals_deferred
-from pyhf_pvalues._running.stream import Record
-from pyhf_pvalues._sampling.estimator import Toys
+import numpy as np
+from numpy.typing import NDArray
 
-_TYPES = {kind.__name__: kind for kind in (PValue, Exclusion, Limit, Interval)}
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose
+from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._report.result import ToyResult
+from pyhf_pvalues._runfile.container import read_archive, require_writable, write_archive
+from pyhf_pvalues._runfile.schema import Members, Reader, Writer
+from pyhf_pvalues._running.run import Ledger
+from pyhf_pvalues._running.signals import signals_deferred
+
 _LEAST_PAUSE = 0.5  # between two writes, in seconds
 _PAUSE_PER_WRITE = 20  # so that writing takes a twentieth of the time at most
 
 
 class Saved(NamedTuple):
+    """The content of a run file."""
+
     result: ToyResult
-    records: dict[str, Record]
+    ledger: Ledger
     is_complete: bool
     """The run ended by itself, not by a budget or an interruption."""
 
 
-def load(path: str | os.PathLike[str]) -> PValue | Exclusion | Limit | Interval:
+def load(path: str | os.PathLike[str]) -> Any:
     """The result in a run file, as it was when the file was last written."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a run file, not a {type(path).__name__}.")
-    result = _read(Path(path).expanduser()).result
-    assert isinstance(result, PValue | Exclusion | Limit | Interval)
-    return result
+    return _read(Path(path).expanduser()).result
 
 
 class RunFile:
@@ -47,7 +48,7 @@ class RunFile:
 
     def require_own(self, draft: ToyResult) -> None:
         """`draft` is the result of the present call, before any toy."""
-        if self.saved and not same_test(self.saved.result, draft):
+        if self.saved and not draft._is_same_test(self.saved.result):
             raise InputError(
                 f"{self._path} holds a run of another test: the model, the data, the method or an "
                 "argument differs. Repeat that call to resume it, or save to another file."
@@ -61,10 +62,11 @@ class RunFile:
     def require_writable(self) -> None:
         require_writable(self._path)
 
-    def records_to_resume(self) -> dict[str, Record]:
-        """They share their finished batches with the saved ones, but have none in use yet."""
-        stored = self.saved.records if self.saved else {}
-        return {name: replace(record, in_use=set()) for name, record in stored.items()}
+    def ledger_to_resume(self) -> Ledger:
+        """Its streams share their finished batches with the saved ones, but have none in use."""
+        stored = self.saved.ledger if self.saved else Ledger()
+        streams = {name: replace(each, in_use=set()) for name, each in stored.streams.items()}
+        return Ledger(streams, dict(stored.fits), dict(stored.parts))
 
     def holds_better_than(self, result: ToyResult) -> bool:
         if self.saved is None or (result.precise and result.rtol <= self.saved.result.rtol):
@@ -83,51 +85,58 @@ class RunFile:
         now = time.monotonic()
         self._due = now + max(_LEAST_PAUSE, _PAUSE_PER_WRITE * (now - began))
 
-    def write(self, state: Saved) -> str | None:
+    def write(self, state: Saved) -> Diagnostic | None:
         """Returns what went wrong, if anything did: a full disk must not end the run."""
         if self.saved and self.holds_better_than(state.result):
-            state = self.saved._replace(records=state.records | self.saved.records)
+            streams = state.ledger.streams | self.saved.ledger.streams
+            state = self.saved._replace(ledger=replace(state.ledger, streams=streams))
         try:
             with signals_deferred():
                 _write(self._path, state)
         except OSError as error:
-            return (
+            return diagnose(
+                "run-file-stale",
                 f"The run file {self._path} could not be written ({error.strerror or error}), so "
-                "it is out of date. Make room for it, or save elsewhere."
+                "it is out of date.",
             )
         return None
 
 
 def _write(path: Path, state: Saved) -> None:
-    streams, arrays = pack_records(state.records)
-    names = [each.name for each in fields(state.result) if each.init and each.name != "toys"]
+    writer, ledger = Writer(), state.ledger
     header = {
-        "type": type(state.result).__name__,
         "is_complete": state.is_complete,
-        "result": {name: getattr(state.result, name) for name in names},
-        "streams": streams,
+        "streams": {name: writer.stream(name, each) for name, each in ledger.streams.items()},
+        "parts": writer.value(ledger.parts, "parts"),
+        "result": writer.value(state.result, "result"),
     }
-    write_archive(path, header, arrays)
+    write_archive(path, header, writer.members | _fit_members(ledger))
 
 
 def _read(path: Path) -> Saved:
-    header, arrays = read_archive(path)
+    header, members = read_archive(path)
     try:
-        records = unpack_records(header["streams"], arrays)
-        content, kind = _with_tuples(header["result"]), _TYPES[header["type"]]
-        toys = {name: record.toys for name, record in records.items()}
-        if kind is PValue:
-            content["toys"] = toys.get("null", Toys())
-        elif kind is Exclusion:
-            content["toys"] = {name: toys.get(name, Toys()) for name in ("signal", "background")}
-        return Saved(kind(**content), records, header["is_complete"])
+        reader = Reader(members)
+        streams = {name: reader.stream(name, each) for name, each in header["streams"].items()}
+        ledger = Ledger(streams, _fits_in(members), reader.value(header.get("parts")) or {})
+        return Saved(reader.value(header["result"]), ledger, header["is_complete"])
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} is a damaged run file ({error!r}). Restore it, or run again with another file."
         ) from None
 
 
-def _with_tuples(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_tuples(each) for key, each in value.items()}
-    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
+def _fit_members(ledger: Ledger) -> Members:
+    """A region has tens of thousands of entries, so they share two arrays."""
+    if not ledger.fits:
+        return {}
+    index = np.array([(key, len(values)) for key, values in ledger.fits.items()], np.int64)
+    return {"fits/index": index, "fits/values": list(ledger.fits.values())}
+
+
+def _fits_in(members: Mapping[str, NDArray[Any]]) -> dict[int, NDArray[Any]]:
+    if "fits/index" not in members:
+        return {}
+    keys, sizes = members["fits/index"].T
+    pieces = np.split(members["fits/values"], np.cumsum(sizes))[:-1]
+    return dict(zip(keys.tolist(), pieces, strict=True))

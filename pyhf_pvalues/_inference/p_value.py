@@ -1,0 +1,305 @@
+"""The tests that give one p-value: `compare`, `discovery` and `goodness_of_fit`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self, Unpack
+
+import numpy as np
+from scipy import special
+
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose
+from pyhf_pvalues._formulae import log_chi2_tail
+from pyhf_pvalues._inference.driver import run_test
+from pyhf_pvalues._inference.toy_test import ToyTest
+from pyhf_pvalues._model.model import Model
+from pyhf_pvalues._model.numbers import finite_number
+from pyhf_pvalues._report import toy_plots, verdicts
+from pyhf_pvalues._report.result import RunFacts, ToyResult
+from pyhf_pvalues._report.rounding import count, point, probability, rounded, sigmas
+from pyhf_pvalues._report.views import HEADER, Description, Row
+from pyhf_pvalues._runfile.schema import result_stored_as
+from pyhf_pvalues._running.run import Run
+from pyhf_pvalues._running.settings import Options, Settings
+from pyhf_pvalues._sampling.estimator import (
+    Toys,
+    diagnose_tails,
+    estimate_tail,
+    joined,
+    lowest_hit,
+    significance,
+)
+from pyhf_pvalues._sampling.experiment import Goal
+from pyhf_pvalues._sampling.sampler import diagnose_pilots, sample_tails
+from pyhf_pvalues._sampling.stream import toys_of
+from pyhf_pvalues._statistic.hypothesis import require_model, require_poi
+from pyhf_pvalues._statistic.likelihood_ratio import LikelihoodRatio, ModelRatio
+from pyhf_pvalues._statistic.shared_data import is_nested
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NEAR_BOUND = 0.8  # a best fit above this share of its upper bound leaves toys too little room
+_TITLES = {  # by test: the title of the table, and the statistic's symbol
+    "discovery": ("Discovery test", "q0"),
+    "goodness-of-fit": ("Goodness of fit", "χ²"),
+    "compare": ("Likelihood ratio test", "Δχ²"),
+}
+
+
+@result_stored_as(
+    "PValue",
+    "statistic threshold log_p relative_error is_upper_bound p_asymptotic significance_asymptotic "
+    "dof generated_at toys",
+    wilks_share="_wilks_share",
+    is_at_fit="_is_at_fit",
+)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PValue(ToyResult):
+    """The probability under the null that the statistic reaches `threshold`."""
+
+    statistic: float
+    threshold: float
+    """The observed statistic, unless another was asked for."""
+    log_p: float
+    relative_error: float
+    is_upper_bound: bool
+    """No toy reached the threshold, and p is a bound at 95% confidence."""
+    p: float = field(init=False)
+    p_error: float = field(init=False)
+    significance: float = field(init=False)
+    """One-sided, in sigmas."""
+    significance_two_sided: float = field(init=False)
+    p_asymptotic: float | None
+    significance_asymptotic: float | None
+    dof: int | None
+    generated_at: dict[str, float]
+    toys: Toys
+    _wilks_share: float | None
+    """The asymptotic p is this times the χ² tail."""
+    _is_at_fit: bool = True
+    """The toys come from the null's fit to the data, for which the formula stands."""
+
+    _FROM_FITS = ("statistic",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(
+            p=math.exp(self.log_p),
+            p_error=math.exp(self.log_p) * self.relative_error,
+            significance=significance(self.log_p),
+            significance_two_sided=abs(significance(self.log_p - math.log(2))),
+        )
+
+    @classmethod
+    def _merge(cls, results: Sequence[Self], facts: RunFacts) -> Self:
+        first = results[0]
+        toys = joined([each.toys for each in results], first.threshold)
+        floor = np.inf if first.relative_error == 0 else -np.inf  # a certain p needs no toys
+        return replace(first, **_fields_from(toys, first.threshold, floor, facts))
+
+    def _draw(self, ax: "Axes") -> "Axes":
+        return toy_plots.draw_null(ax, self)
+
+    def _describe(self) -> Description:
+        title, symbol = _TITLES.get(self.test, _TITLES["compare"])
+        statistic = f"{symbol} = {rounded(self.statistic)}"
+        if self.dof is not None and self.p_asymptotic is not None:
+            statistic += f", with {count(self.dof, 'degree')} of freedom"
+        if self.threshold != self.statistic:
+            statistic += f"; p is for the threshold {rounded(self.threshold)}"
+        conventions = "The significance is one-sided. p is for this one point of the null, "
+        notes = [
+            ("Statistic", statistic),
+            ("Generated at", "no signal; " * (self.test == "discovery") + point(self.generated_at)),
+            ("Conventions", conventions + verdicts.ONE_POINT),
+            *self._run_notes(),
+        ]
+        return Description(f"{title}: {self.model}", HEADER, self._rows(), notes, self._verdict())
+
+    def _rows(self) -> list[Row]:
+        z = self.significance
+        if self.is_upper_bound:
+            p, shown = f"< {probability(self.log_p, digits=2)}", sigmas(z, above=True)
+        else:
+            mills_ratio = math.sqrt(math.pi / 2) * float(special.erfcx(z / math.sqrt(2)))
+            p = probability(self.log_p, self.relative_error)
+            shown = sigmas(z, self.relative_error * mills_ratio)
+        if self.significance_asymptotic is None:
+            return [("p-value", p, "none"), ("significance", shown, "none")]
+        return [
+            ("p-value", p, probability(float(special.log_ndtr(-self.significance_asymptotic)))),
+            ("significance", shown, sigmas(self.significance_asymptotic)),
+        ]
+
+    def _verdict(self) -> str:
+        if self.p_asymptotic is None or self.significance_asymptotic is None:
+            return verdicts.NO_FORMULA
+        if self.is_upper_bound:  # a run that is stopped in its pilot has no toys that count
+            return verdicts.ONLY_A_BOUND if len(self.toys) else verdicts.NOT_PRECISE
+        if self.log_p == 0 and lowest_hit(self.threshold) <= 0:
+            return verdicts.at_zero("p", self.p_asymptotic)
+        if not (self.precise and self._is_at_fit):
+            return verdicts.ANOTHER_POINT if self.precise else verdicts.NOT_PRECISE
+        logs = self.log_p, self.relative_error, special.log_ndtr(-self.significance_asymptotic)
+        shift, consequence = self.significance_asymptotic - self.significance, ""
+        if math.isfinite(shift):
+            verb = "overstates" if shift > 0 else "understates"
+            consequence = f"It {verb} the significance by {rounded(abs(shift), 2)}σ."
+        return verdicts.judge([verdicts.Discrepancy.of_logs("p-value", *logs)], consequence)
+
+
+def compare(
+    null: Model,
+    alternative: Model,
+    *,
+    signed: bool = False,
+    threshold: float | None = None,
+    **options: Unpack[Options],
+) -> PValue:
+    """The likelihood-ratio test of `null`, with the statistic S = max(0, D_null − D_alternative).
+
+    It is nested where `null` was made from `alternative` by fixing or narrowing. Otherwise it
+    tests `null` against the union of the two.
+
+    Args:
+        signed: Drop the max, for models that are not nested.
+        threshold: The statistic whose p-value is wanted, by default the observed one.
+        options: rtol, max_toys, max_seconds, seed, method, generate_at, minimizer, workers,
+            executor, save and progress, as for every toy test.
+    """
+    settings = Settings.of(options)
+    threshold = None if threshold is None else finite_number(threshold, "The threshold")
+    if not is_nested(require_model(null), require_model(alternative)):
+        null, alternative = null._without_placeholders(), alternative._without_placeholders()
+    return run_test(PValueTest("compare", [null, alternative], settings, bool(signed), threshold))
+
+
+def discovery(model: Model, **options: Unpack[Options]) -> PValue:
+    """The p-value of q0 (arXiv:1007.1727, eq. 12): no signal, against a positive one.
+
+    Args:
+        options: As for `compare`.
+    """
+    settings = Settings.of(options)
+    poi, _, upper = require_poi(model, reaches_zero=True)
+    alternative = model.bound({poi: (0, upper)})
+    return run_test(_DiscoveryTest("discovery", [alternative.fix({poi: 0}), alternative], settings))
+
+
+def goodness_of_fit(model: Model, **options: Unpack[Options]) -> PValue:
+    """The p-value of D, constraint terms included: the model against the saturated one.
+
+    Args:
+        options: As for `compare`.
+    """
+    settings, null = Settings.of(options), require_model(model)._without_placeholders()
+    return run_test(PValueTest("goodness-of-fit", [null], settings))
+
+
+class PValueTest(ToyTest[PValue]):
+    """The first of the `models` against the second, or else against the saturated model."""
+
+    def __init__(
+        self,
+        name: str,
+        models: list[Model],
+        settings: Settings,
+        signed: bool = False,
+        threshold: float | None = None,
+    ) -> None:
+        super().__init__(name, models, settings, signed, threshold)
+        self._signed, self._asked_threshold = signed, threshold
+
+    def prepare(self, run: Run) -> None:
+        (null, *others), minimizer = self.models, self.settings.minimizer
+        self.ratio = ratio = (
+            ModelRatio(null, others[0], minimizer) if others else LikelihoodRatio(null, minimizer)
+        )
+        self._point = ratio.null.point_with(self.settings.generate_at)
+        self._dof, self._wilks_share = self._wilks()
+        self._experiment = ratio.experiment(self._point, signed=self._signed)
+        self._statistic = max(ratio.difference, self._experiment.floor)
+        asked = self._asked_threshold
+        self._threshold = self._statistic if asked is None else asked
+        self._diagnostics = [*ratio.diagnostics, *self._diagnose_question()]
+
+    def advance(self, run: Run) -> None:
+        sample_tails(run, {"null": (self._experiment, Goal(self._threshold, self.settings.rtol))})
+
+    def conclude(self, run: Run, facts: RunFacts) -> PValue:
+        diagnostics = [*self._diagnostics, *diagnose_pilots(run, "null")]
+        for hypothesis in self.ratio.hypotheses if run.n_failed else ():
+            diagnostics += hypothesis.causes_of_failure
+        log_p = float(log_chi2_tail(self._threshold, self._dof or 1) + np.log(self._wilks_share))
+        toys, floor = toys_of(run, "null"), self._experiment.floor
+        return PValue(
+            **_fields_from(toys, self._threshold, floor, facts, diagnostics),
+            statistic=self._statistic,
+            threshold=self._threshold,
+            p_asymptotic=math.exp(log_p) if self._dof else None,
+            significance_asymptotic=significance(log_p) if self._dof else None,
+            dof=self._dof,
+            generated_at=self.models[0]._space.named(self._point),
+            _wilks_share=self._wilks_share if self._dof else None,
+            _is_at_fit=np.array_equal(self._point, self.ratio.null.optimum.point),
+            _best_poi=self._best_poi,
+        )
+
+    @property
+    def _best_poi(self) -> tuple[str, float] | None:
+        widest = self.ratio.hypotheses[-1]
+        poi, best = widest.model.poi, widest.model._space.named(widest.optimum.point)
+        return (poi, best[poi]) if poi in best else None
+
+    def _wilks(self) -> tuple[int | None, float]:
+        """The degrees of freedom, and the share of their χ² tail that is the asymptotic p.
+
+        That is a half where the null holds its one tested parameter on a bound (Chernoff).
+        """
+        ratio, dof = self.ratio, self.ratio.dof
+        if not (isinstance(ratio, ModelRatio) and dof == 1 and len(ratio.tested) == 1):
+            return dof, 1.0
+        box, (tested,) = ratio.alternative.fitter.landscape, ratio.tested
+        is_on_bound = ratio.null.optimum.point[tested] in (box.lower[tested], box.upper[tested])
+        return dof, 0.5 if is_on_bound else 1.0
+
+    def _diagnose_question(self) -> list[Diagnostic]:
+        models = self.models
+        is_swapped = len(models) == 2 and is_nested(*models[::-1]) and not is_nested(*models)
+        return [diagnose("models-swapped")] * (is_swapped and not self._signed)
+
+
+class _DiscoveryTest(PValueTest):
+    def _wilks(self) -> tuple[int | None, float]:
+        assert isinstance(self.ratio, ModelRatio)
+        has_formula = self.models[1]._theory.is_workspace or not self.ratio.hidden  # as in pyhf
+        return 1 if has_formula else None, 0.5
+
+    def _diagnose_question(self) -> list[Diagnostic]:
+        assert self._best_poi
+        poi, best = self._best_poi
+        upper = self.models[1].parameters[poi].bounds[1]
+        finding = (
+            f"The best fit of {poi!r}, {best:.3g}, is at or near its upper bound of {upper:g}, "
+            "which caps the statistic of the data and of the toys."
+        )
+        return [diagnose("poi-at-bound", finding)] * (best > _NEAR_BOUND * upper)
+
+
+def _fields_from(
+    toys: Toys,
+    threshold: float,
+    floor: float,
+    facts: RunFacts,
+    diagnostics: Sequence[Diagnostic] = (),
+) -> dict[str, Any]:
+    """The fields of a `PValue` that depend on its run."""
+    tail = estimate_tail(toys, threshold, floor)
+    failures = facts.diagnose_failures(tail.failed_share, tail.relative_error)
+    return facts.fields([*diagnose_tails([tail], facts.rtol), *diagnostics, *failures]) | {
+        "toys": toys,
+        "log_p": tail.log_p,
+        "relative_error": tail.relative_error,
+        "is_upper_bound": tail.is_upper_bound,
+    }

@@ -41,6 +41,12 @@ class Dictionary:
         neighbours = KDTree(layout).query(layout, ranks)[1] if len(layout) else ranks[:, None]
         return cls(points[defined], predicted[defined], neighbours, margin)
 
+    @classmethod
+    def over(cls, landscape: Landscape, points: Floats) -> Self:
+        """Of points all over the ranges, endless ones too. Their ranks tell their neighbours."""
+        ranks = points[:, landscape.free].argsort(axis=0).argsort(axis=0)
+        return cls.of(landscape, points, ranks / len(points), margin=np.inf)
+
     def nearest(
         self, inputs: InputFunction, measured: Floats, count: int = _STARTS_PER_TOY
     ) -> Iterator[tuple[Integers, Floats]]:

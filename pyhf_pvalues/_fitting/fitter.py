@@ -36,6 +36,9 @@ class Starts(NamedTuple):
     dictionaries: tuple[Dictionary, ...] = ()
     """From each, the entries nearest to a toy are tried."""
 
+    def also(self, points: Floats, *dictionaries: Dictionary) -> "Starts":
+        return Starts(np.vstack([self.points, points]), self.dictionaries + dictionaries)
+
 
 @dataclass(frozen=True, eq=False)
 class Fitter:
@@ -65,7 +68,10 @@ class Fitter:
         return descend(self.landscape, measured, starts, tolerance)
 
     def minimise(self, measured: Floats, starts: Starts, first: Floats | None = None) -> Minima:
-        """The best minimum for each toy. `first` holds one more start for each."""
+        """The best minimum for each toy. `first` holds one more start for each.
+
+        Parameters that the landscape holds stay where a toy's first start has them.
+        """
         candidates = [*([] if first is None else [first]), *starts.points]
         best = self.descend(measured, candidates[0])
         for start in candidates[1:]:
@@ -93,7 +99,10 @@ class Fitter:
 
     def improve(self, best: Minima, measured: Floats, rows: Integers, starts: Floats) -> Minima:
         """Fit `rows` again, and keep what is better. Returns the new fits."""
-        before, other = best.take(rows), self.descend(measured[rows], starts)
+        before = best.take(rows)
+        if held := self.landscape.held:
+            starts = np.where(np.isin(np.arange(len(self.fallback)), held), before.points, starts)
+        other = self.descend(measured[rows], starts)
         is_better = other.deviance < before.deviance
         best.put(rows[is_better], other.take(is_better))
         is_confirmed = self._agree(before, other) & (before.converged | other.converged)

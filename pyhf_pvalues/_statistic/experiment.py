@@ -14,14 +14,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._fitting.audit import audit
+from pyhf_pvalues._fitting.dictionary import Dictionary
 from pyhf_pvalues._fitting.fitter import Fitter, Starts
+from pyhf_pvalues._fitting.multistart import check_starts
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._sampling.experiment import Hints, Outcome
 from pyhf_pvalues._sampling.normal_space import NormalSpace
 from pyhf_pvalues._statistic.shared_data import ModelView
 
-_AUDIT_SECONDS = 0.5  # of toys, each of which is fitted some ten times
+# Of the toys in a multistart check, each of which is fitted some ten times.
+_CHECKED_SECONDS, _FEWEST_CHECKED = 0.5, 32
 
 
 class ToyFit(NamedTuple):
@@ -31,9 +33,11 @@ class ToyFit(NamedTuple):
     starts: Starts
     view: ModelView
 
-    def also_from(self, points: Floats) -> "ToyFit":
-        starts = self.starts._replace(points=np.vstack([self.starts.points, points]))
-        return self._replace(starts=starts)
+    def also_from(self, points: Floats, entries: Floats | None = None) -> "ToyFit":
+        """With more starts, and with a dictionary of these `entries`."""
+        more = [] if entries is None or not len(entries) else [entries]
+        dictionaries = (Dictionary.over(self.fitter.landscape, each) for each in more)
+        return self._replace(starts=self.starts.also(points, *dictionaries))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +87,7 @@ class ToyExperiment:
 
     @property
     def needs_audit(self) -> bool:
-        """The fits of other theories are rehearsed before the run, which takes fewer calls."""
+        """The fits of other theories are checked before the run, which takes fewer calls."""
         theories = [side.fitter.landscape.theory for side in self._sides]
         is_wild = any(each.guards_minima and each.may_have_local_minima for each in theories)
         return is_wild and self.null.fitter.minimizer is None
@@ -91,24 +95,29 @@ class ToyExperiment:
     def audit(
         self, data: Floats, weight: Floats, tolerance: float
     ) -> tuple[tuple[Floats, ...], float]:
-        rows = np.argsort(-weight)[: max(int(_AUDIT_SECONDS / self.seconds), 32)]
-        measured, shares = self._measured(data[rows]), weight[rows] / weight[rows].sum()
-        audits, first = [], None
-        for fitter, starts, view in self._sides:
-            found = fitter.minimise(view.own(measured), starts, first)
-            audits.append(audit(fitter, view.own(measured), found, shares, tolerance))
-            first = found.points if self.is_nested else None
-        return tuple(each.starts for each in audits), sum(each.bias for each in audits)
+        """The multistart check of both fits: what `with_starts` should add, and the bias left."""
+        rows = np.argsort(-weight)[: max(int(_CHECKED_SECONDS / self.seconds), _FEWEST_CHECKED)]
+        measured, points, entries, bias = self._measured(data[rows]), [], [], 0.0
+        for side in self._sides:
+            (fitter, starts, view), first = side, None
+            if side is self.alternative and self.is_nested:
+                first = self.null.fitter.minimise(measured, self.null.starts).points
+            check = check_starts(
+                fitter, view.own(measured), weight[rows], starts, first=first, tolerance=tolerance
+            )
+            points.append(check.starts.points[len(starts.points) :])
+            added = check.starts.dictionaries[len(starts.dictionaries) :]
+            entries.append(np.vstack([starts.points[:0], *(each.points for each in added)]))
+            bias += check.bias
+        return (*points, *entries), bias
 
     def with_starts(self, starts: tuple[Floats, ...]) -> Self:
-        """More starts for the null, and for the alternative."""
-        sides = {
-            name: side.also_from(points)
-            for name, side, points in zip(
-                ("null", "alternative"), self._sides, starts, strict=False
-            )
-        }
-        return replace(self, **sides) if sides else self  # type: ignore[arg-type]
+        """`starts` has more points for each hypothesis, and may then have dictionary entries."""
+        if not starts:
+            return self
+        n_sides = len(self._sides)
+        sides = [side.also_from(*starts[at::n_sides]) for at, side in enumerate(self._sides)]
+        return replace(self, null=sides[0], alternative=sides[1] if self.alternative else None)
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers only evaluate, and the hints would drag the whole comparison along."""

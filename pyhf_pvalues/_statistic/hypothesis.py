@@ -11,7 +11,7 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary
-from pyhf_pvalues._fitting.fitter import Fitter, Starts
+from pyhf_pvalues._fitting.fitter import Fitter
 from pyhf_pvalues._fitting.global_fit import Optimum, centred, far_starts, prepare, search
 from pyhf_pvalues._fitting.lockstep import Minimizer
 from pyhf_pvalues._fitting.scales import calibrated
@@ -70,7 +70,7 @@ class Hypothesis:
     def also_from(self, points: Floats, *dictionaries: Dictionary) -> Self:
         """The same, after a search that also starts from these."""
         known = self.optimum.starts
-        starts = Starts(np.vstack([known.points, points]), known.dictionaries + dictionaries)
+        starts = known.also(points, *dictionaries)
         optimum = search(self.fitter, self.model._measured, starts)
         if optimum.deviance > self.optimum.deviance - 1e-7:
             kept = known._replace(dictionaries=starts.dictionaries)

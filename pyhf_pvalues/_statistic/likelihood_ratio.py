@@ -16,7 +16,7 @@ from pyhf_pvalues._errors import ImpossibleDataError
 from pyhf_pvalues._fitting.fitter import Starts
 from pyhf_pvalues._fitting.global_fit import search
 from pyhf_pvalues._fitting.lockstep import Minimizer
-from pyhf_pvalues._fitting.rehearsal import Rehearsal, rehearse
+from pyhf_pvalues._fitting.multistart import check_on_trial_toys, minima_in_reach
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._sampling.experiment import Hints
 from pyhf_pvalues._statistic.experiment import ToyExperiment, ToyFit
@@ -27,6 +27,7 @@ from pyhf_pvalues._statistic.shared_data import is_nested, join
 from pyhf_pvalues._statistic.tangents import Frame, Tangent, orthonormal, without
 
 _ZERO = 1e-7  # a smaller statistic is the noise of its two fits
+_TOLERABLE_BIAS = 0.01  # of the fits of trial toys
 
 _MANY_MINIMA = "D has so many local minima that the fits of toys miss the best one, which biases p."
 _MANY_LOBES = (
@@ -43,7 +44,7 @@ class LikelihoodRatio:
     def __init__(self, null: Model, minimizer: Minimizer | None, *guesses: Floats) -> None:
         self.joint = join(require_model(null), None)
         self.null = Hypothesis.of(null, minimizer, *guesses)
-        self._rehearsals: list[Rehearsal] = []
+        self._trial_bias = 0.0
 
     @property
     def hypotheses(self) -> list[Hypothesis]:
@@ -64,7 +65,7 @@ class LikelihoodRatio:
     def diagnostics(self) -> list[Diagnostic]:
         """On the statistic of the observed data, and of the experiments made so far."""
         found = [each for hypothesis in self.hypotheses for each in hypothesis.diagnostics]
-        if not all(each.is_sure for each in self._rehearsals):
+        if self._trial_bias > _TOLERABLE_BIAS:
             found.append(diagnose("local-minima", _MANY_MINIMA))
         return found
 
@@ -88,9 +89,10 @@ class LikelihoodRatio:
         if not np.array_equal(point, optimum.point):
             nearby = optimum.starts._replace(points=np.vstack([point, optimum.starts.points]))
             optimum = search(fitter, view.own(truth), nearby)
-        rehearsal = rehearse(fitter, optimum.starts, view.own(truth), optimum.point)
-        self._rehearsals.append(rehearsal)
-        return ToyFit(fitter, rehearsal.starts, view)
+        minima = minima_in_reach(fitter.landscape, view.own(truth), optimum.point)
+        starts, bias = check_on_trial_toys(fitter, optimum.starts, view.own(truth), minima)
+        self._trial_bias = max(self._trial_bias, bias)
+        return ToyFit(fitter, starts, view)
 
     def _rival(
         self, null: ToyFit, tangent: Tangent
@@ -202,11 +204,11 @@ class ModelRatio(LikelihoodRatio):
             return null.fitter.minimise(measured, null.starts).points if self.is_nested else None
 
         fitter, expected = self.alternative.fitter, self._view.own(tangent.frame.origin)
-        rehearsal = rehearse(fitter, self._toy_starts(), expected, self._anchor, first)
-        self._rehearsals.append(rehearsal)
-        return ToyFit(fitter, rehearsal.starts, self._view), partial(
-            self._hints, tangent, rehearsal
-        )
+        minima = minima_in_reach(fitter.landscape, expected, self._anchor)
+        starts, bias = check_on_trial_toys(fitter, self._toy_starts(), expected, minima, first)
+        self._trial_bias = max(self._trial_bias, bias)
+        hints = partial(self._hints, tangent, starts.also(minima.points))
+        return ToyFit(fitter, starts, self._view), hints
 
     def _toy_starts(self) -> Starts:
         """A nested alternative also starts from each toy's own fit of the null."""
@@ -241,9 +243,10 @@ class ModelRatio(LikelihoodRatio):
             return ways
         return orthonormal(np.vstack([ways, self._tangent(frame, away).span(parameters[is_flat])]))
 
-    def _hints(self, null: Tangent, rehearsal: Rehearsal, threshold: float) -> Hints:
-        tangent, starts = self._tangent(null.frame), rehearsal.starts
-        points = [self._anchor, self.alternative.optimum.point, starts.points, rehearsal.floors]
+    def _hints(self, null: Tangent, starts: Starts, threshold: float) -> Hints:
+        """Each place where fits start may have a lobe of the tail behind it."""
+        tangent = self._tangent(null.frame)
+        points = [self._anchor, self.alternative.optimum.point, starts.points]
         predicted = [tangent.landscape.theory.predict(np.vstack(points))]
         predicted += [each.predicted for each in starts.dictionaries]
         landmarks = np.nan_to_num(tangent.place(np.vstack(predicted)))

@@ -43,7 +43,7 @@ def grid(curve, first, last):
     ],
     ids=["phase at its bound", "free phase", "two signs", "helix", "scanned", "endless helix"],
 )
-def test_toys_find_every_valley(curve, parameter, span, null, measured, n_scanned):
+def test_toys_find_every_minimum(curve, parameter, span, null, measured, n_scanned):
     model = Model(curve, {"t": parameter}, unit_errors(*measured))
     result = against(model.scan(n_scanned) if n_scanned else model, {"t": null})
     data = np.vstack([measured, normal_toys(np.array(curve(null)), 400_000)])
@@ -52,14 +52,14 @@ def test_toys_find_every_valley(curve, parameter, span, null, measured, n_scanne
     assert_share(result, statistics[1:])
 
 
-def test_toys_of_the_null_find_every_valley():
+def test_toys_of_the_null_find_every_minimum():
     model = Model(helix, {"t": Parameter(0, (-5, 5))}, unit_errors(3.8, 0, 0.3))
     result = pv.goodness_of_fit(model, **RUN | {"rtol": 0.05})
     toys = normal_toys(np.array(helix(result.generated_at["t"])), 40_000)
     assert_share(result, least_on_grid(toys, grid(helix, -5, 5)))
 
 
-def test_fit_finds_a_far_valley():
+def test_fit_finds_a_far_minimum():
     model = Model(helix, {"t": 0}, unit_errors(*helix(4.5)))
     assert pv.fit(model).parameters["t"] == pytest.approx(4.5)
 
@@ -80,11 +80,11 @@ def test_signs_of_several_parameters():
     assert_share(result, ((toys - truth) ** 2).sum(axis=1) - least)
 
 
-def test_more_valleys_than_can_be_searched_are_a_doubt():
+def test_more_minima_than_can_be_searched_are_diagnosed():
     def tangle(a, b, c):
         return [2 * np.sin(k * a + k**2 * b + 40 / k * c) for k in np.arange(3.3, 11)]
 
     model = Model(tangle, dict.fromkeys("abc", Parameter(0, (-9, 9))), unit_errors(*[0] * 8))
     with pytest.warns(pv.PValueWarning) as caught:
         against(model, dict.fromkeys("abc", 0), threshold=12, max_toys=64)
-    assert any("so many valleys" in str(each.message) for each in caught)
+    assert any("so many local minima" in str(each.message) for each in caught)

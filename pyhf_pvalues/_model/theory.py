@@ -6,17 +6,19 @@ A theory also says what it can do, so that nobody needs to ask for its class.
 import copy
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING, Self
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._arrays import Floats, Integers, Mask
 from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._errors import InputError
 
 if TYPE_CHECKING:
     from pyhf_pvalues._fitting.lockstep import Landscape, Minima
+    from pyhf_pvalues._model.model import Model
+    from pyhf_pvalues._model.parameters import ParameterSpace
 
 
 class Theory(ABC):
@@ -67,6 +69,24 @@ class Theory(ABC):
     def own_fit(self) -> "Callable[[Landscape, Floats, Floats, float], Minima] | None":
         """A faster stand-in for `descend_in_lockstep`, with the same arguments, if it has one."""
         return None
+
+    def diagnose(self, model: "Model", fits: Floats) -> list[Diagnostic]:
+        """What a result must say of this theory, given the points of the fits behind it."""
+        return list(self.diagnostics)
+
+    def part(self, observables: Mask) -> "tuple[Theory, Mask] | None":
+        """The theory of only these observables, and the parameters it keeps, if it can tell."""
+        return None
+
+    def scaled(self, factor: float) -> Self:
+        """The theory at `factor` times the luminosity."""
+        raise InputError(
+            "Only a workspace has a luminosity to scale. Change the theory and its inputs instead."
+        )
+
+    def point_at(self, space: "ParameterSpace", values: Mapping[str, Any]) -> Floats:
+        """The start values with `values` in their place, and any derived quantities in step."""
+        return space.point(values)
 
     def with_noise(self, noise: float) -> Self:
         noisy = copy.copy(self)

@@ -25,7 +25,7 @@ _TOO_DEEP = f"The JSON is nested more than {MAX_NESTING} levels deep. Check how 
 
 # What gets mistaken for a JSON file: (offset, lower-case signatures, diagnosis).
 _LOOKALIKES = (
-    (0, (b"version https://git-lfs",), "a Git LFS pointer. Fetch the file with `git lfs slope`"),
+    (0, (b"version https://git-lfs",), "a Git LFS pointer. Fetch the file with `git lfs pull`"),
     (0, (b"<!doctype html", b"<html"), "a web page. Download the raw file instead"),
     (0, (b"<",), "XML. Convert a HistFactory configuration with `pyhf xml2json`"),
     (0, (b"root\0",), "a ROOT file. Convert its XML configuration with `pyhf xml2json`"),

@@ -12,7 +12,6 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._formats import checks, schema
 from pyhf_pvalues._formats.files import as_json, blaming, file_label, read_json
-from pyhf_pvalues._formats.model_checks import check_data, check_model
 from pyhf_pvalues._formats.patches import (
     apply_patch,
     is_patch,
@@ -119,9 +118,9 @@ def _build(spec: dict[str, Any]) -> Any:
 
 def _analysis(pdf: Any, data: Any, poi: str | None, label: str = "pyhf model") -> Analysis:
     with np.errstate(all="ignore"):
-        check_model(pdf)
+        checks.check_model(pdf)
     full_data = _with_auxiliary_data(pdf.config, data)
-    check_data(pdf.config, full_data)
+    checks.check_data(pdf.config, full_data)
     return Analysis(pdf, full_data, poi or None, label)
 
 

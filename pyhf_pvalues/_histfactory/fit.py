@@ -1,4 +1,8 @@
-"""Drives the minimiser through a workspace's toys in compiled code, one toy in each lane."""
+"""The compiled loop that fits a workspace to a batch of toys.
+
+Eight fits run side by side, one in each lane of the processor's vectors. When one ends, its lane
+takes the next toy. Each goes to the nearest minimum: `local_minima` looks for better ones.
+"""
 
 from typing import NamedTuple
 
@@ -16,8 +20,8 @@ from pyhf_pvalues._fitting.step import Walk, allocate_walk
 from pyhf_pvalues._histfactory.objective import Objective, deviance, expand
 from pyhf_pvalues._model.poisson import WALL_CURVATURE
 
-# Along a stiff wall that curves, steps are tiny. So fits meet a soft one first, and if they end up
-# leaning on it, go on with ever stiffer ones.
+# A wall is the penalty on a negative rate in an empty bin. Along a stiff one that curves, steps are
+# tiny. So fits meet a soft one first, and if they end up leaning on it, go on with stiffer ones.
 _SOFTEST_WALL = 20.0
 _STIFFENING = 50.0
 
@@ -43,12 +47,15 @@ class Jobs(NamedTuple):
 
 
 class Ends(NamedTuple):
+    """Where the fits ended, one row each."""
+
     points: Floats
     deviance: Floats
     converged: Mask
     steps: Floats
 
     def adopt(self, rows: Integers, other: "Ends", chosen: Integers | Mask) -> None:
+        """Take over the `chosen` ones of `other`, which are refits of `rows`."""
         for mine, theirs in zip(self, other, strict=True):
             mine[rows[chosen]] = theirs[chosen]
 
@@ -116,7 +123,7 @@ def _change_over(bench: Bench, jobs: Jobs, n_begun: int, ends: Ends) -> int:
 
 @inner
 def _stiffen_wall(objective: Objective, lane: int) -> bool:
-    """Returns whether there was a need to."""
+    """Make the wall stiffer if the fit leans on it, and say whether it was."""
     wall, rates = lane_of(objective.wall, lane), lane_of(objective.rates.by_bin, lane)
     for row in range(len(rates) if wall[0] < WALL_CURVATURE else 0):
         if rates[row] < 0:

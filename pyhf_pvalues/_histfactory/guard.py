@@ -3,7 +3,7 @@
 Hold the slope of D in each bin fixed. D then falls apart into one function L(α) for each
 systematic: its constraint, plus the slopes times the rates. D is convex in the rates, so L
 bounds from below what moving that systematic can gain, even with all the others refitted. Only
-where L has a second valley that is about as deep is a fit needed. That is typical of one-sided
+where L has a second minimum that is about as deep is a fit needed. That is typical of one-sided
 systematics, whose effect has the same sign on both sides.
 """
 
@@ -23,13 +23,16 @@ from pyhf_pvalues._histfactory.objective import Objective, load, unload
 from pyhf_pvalues._histfactory.tables import Tables
 from pyhf_pvalues._model.poisson import WALL_CURVATURE, poisson_derivatives
 
-# The points nearest 0 find the ridge that a kink makes there.
+# The values of α at which L is taken. The points nearest 0 find the ridge that a kink makes there.
 _RIGHT = np.array([0.01, 0.15, 0.4, 0.65, 0.9, 1.2, 1.6, 2.2, 3.0])
 _GRID = np.concatenate([-_RIGHT[::-1], _RIGHT])
-_MARGIN = 0.15  # for the grid's coarseness, and for products of modifiers
+# In D, for the grid's coarseness and for products of modifiers. A wider one costs more fits.
+_MARGIN = 0.15
 
 
 class Guard(NamedTuple):
+    """The arrays that the guard works in."""
+
     norms: Floats
     """Each normsys entry on the grid."""
     profile: LaneArray
@@ -59,9 +62,8 @@ def suggest_all(
         evaluate(tables, objective.point, rates)
         for row in range(len(rates.by_bin)):
             rate, count = rates.by_bin[row], objective.measured[row]
-            rates.slope[row] = poisson_derivatives(rate, count, spread(WALL_CURVATURE), count > 0)[
-                0
-            ]
+            slope, _, _ = poisson_derivatives(rate, count, spread(WALL_CURVATURE), count > 0)
+            rates.slope[row] = slope
         back_propagate(tables, rates)
         for slot in range(tables.n_systematics):
             guard.suggestions[slot] = _suggest(objective, guard, slot)
@@ -83,19 +85,19 @@ def _suggest(objective: Objective, guard: Guard, slot: int) -> Lanes:
         here += weight * (alpha - centre) * (alpha - centre)
         for i in range(len(_GRID)):
             profile[i] += weight * (_GRID[i] - centre) * (_GRID[i] - centre)
-    return _other_valley(profile, alpha, here + _MARGIN)
+    return _other_minimum(profile, alpha, here + _MARGIN)
 
 
 @inner
-def _other_valley(profile: LaneArray, alpha: Lanes, depth: Lanes) -> Lanes:
-    """The deepest valley below `depth` with a grid point between it and α, or NaN."""
-    valley, last = math.nan, len(_GRID) - 1
+def _other_minimum(profile: LaneArray, alpha: Lanes, depth: Lanes) -> Lanes:
+    """The lowest local minimum below `depth` with a grid point between it and α, or NaN."""
+    found, last = math.nan, len(_GRID) - 1
     for i in range(len(_GRID)):
-        is_valley = profile[i] <= minimum(profile[max(i - 1, 0)], profile[min(i + 1, last)])
+        is_minimum = profile[i] <= minimum(profile[max(i - 1, 0)], profile[min(i + 1, last)])
         left, right = _GRID[i - 1] if i else -math.inf, _GRID[i + 1] if i < last else math.inf
-        is_better = is_valley & (profile[i] < depth) & ((alpha <= left) | (alpha >= right))
-        valley, depth = where(is_better, _GRID[i], valley), where(is_better, profile[i], depth)
-    return valley
+        is_better = is_minimum & (profile[i] < depth) & ((alpha <= left) | (alpha >= right))
+        found, depth = where(is_better, _GRID[i], found), where(is_better, profile[i], depth)
+    return found
 
 
 @inner

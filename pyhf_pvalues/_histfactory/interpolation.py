@@ -1,4 +1,8 @@
-"""pyhf's interpolation codes, as polynomials that the kernel evaluates."""
+"""pyhf's interpolation codes, as polynomials that the kernel evaluates.
+
+A systematic is given at α = −1, 0 and 1, and a code says what holds between and beyond. The codes
+are defined in `pyhf.interpolators`.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,9 @@
-"""The compiled rates of a workspace, and their derivatives."""
+"""The compiled rates of a workspace, and their derivatives.
+
+The rate of a bin is the sum of its cells, (nominal + shifts) × norms × factors: see `tables`.
+`evaluate` computes that, `back_propagate` carries the slope of D back to each cell, and
+`differentiate` fills in the Jacobian. Every number is a vector with one toy in each lane.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""From the nearest minimum of each toy to its best: across kinks, and into other valleys."""
+"""From the nearest minimum of each toy to its best one.
+
+A workspace's D has several local minima where a systematic is one-sided or very large, and kinks
+where an interpolation is piecewise. Only the refits that the guard finds promising are made.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,12 +15,15 @@ from pyhf_pvalues._histfactory.guard import Guard, suggest_all
 
 _HAIR = 1e-12  # keeps α to one side of a breakpoint
 _GAIN = 1e-5  # in D, for a minimum to count as a new one
-_MAX_ROUNDS = 12
-_MAX_CROSSINGS = 24
+_MAX_ROUNDS = 12  # of moving one systematic to another minimum: each costs a fit, if it gains
+_MAX_CROSSINGS = 24  # of kinks at α = 0, likewise
+_NEAR_JUMP = 0.5  # in α: from within this distance, the other side of a jump is tried
 
 
 @dataclass(frozen=True)
 class Explorer:
+    """Fits a batch of toys, and refits each wherever a better minimum may be."""
+
     bench: Bench
     guard: Guard
     landscape: Landscape
@@ -30,7 +37,7 @@ class Explorer:
         for _ in range(_MAX_ROUNDS):
             if not (len(rows) and len(self._systematics)):
                 break
-            rows = self._try_other_valleys(measured, best, rows)
+            rows = self._try_other_minima(measured, best, rows)
         return best
 
     @property
@@ -55,7 +62,7 @@ class Explorer:
         margin = np.where(found.converged & ~best.converged, -_GAIN, _GAIN)
         best.adopt(np.arange(len(starts)), found, found.deviance < best.deviance - margin)
 
-    def _try_other_valleys(self, measured: Floats, best: Ends, rows: Integers) -> Integers:
+    def _try_other_minima(self, measured: Floats, best: Ends, rows: Integers) -> Integers:
         """Move one systematic at a time, and keep each toy's best. Returns the toys that gained."""
         values = self._suggestions(measured[rows], best.points[rows])
         which, slots = np.nonzero(~np.isnan(values))
@@ -76,7 +83,7 @@ class Explorer:
         suggest_all(self.bench.objective, self.guard, measured, points, values)
         for edge in self._breakpoints[self._breakpoints != 0]:  # a jump may lead down
             beyond = edge + np.copysign(_HAIR, edge - alphas)
-            values = np.where(np.abs(alphas - edge) < 0.5, beyond, values)
+            values = np.where(np.abs(alphas - edge) < _NEAR_JUMP, beyond, values)
         box = self.landscape.lower[self._systematics], self.landscape.upper[self._systematics]
         values = np.clip(values, *box)
         is_held = np.isin(self._systematics, self.landscape.held)

@@ -1,4 +1,8 @@
-"""D of a workspace and its expansion about a point, compiled."""
+"""D = −2 ln(L / L_saturated) of a workspace, and its expansion to second order, compiled.
+
+D = Σ_bins 2 (ν − n + n ln(n / ν)) + Σ_constraints, with rates ν and counts n. A Gaussian
+constraint adds ((θ − a) / σ)² for its auxiliary measurement a, and a Poisson one is like a bin.
+"""
 
 from typing import NamedTuple
 
@@ -26,6 +30,10 @@ from pyhf_pvalues._histfactory.kernel import (
 )
 from pyhf_pvalues._histfactory.tables import Tables
 from pyhf_pvalues._model.poisson import poisson_derivatives, poisson_deviance
+
+# The share of a constraint's curvature that is kept where the interpolation bends D the other way.
+# Less gives truer steps near a minimum, and wilder ones elsewhere.
+_LEAST_CURVATURE = 0.25
 
 
 class Constraints(NamedTuple):
@@ -98,6 +106,7 @@ def _sum_terms(objective: Objective, point: LaneArray) -> Lanes:
 
 @inner
 def _chain(slope: LaneArray, model: Expansion) -> None:
+    """The chain rule: the gradient of D from its slope in each rate."""
     for slot in range(len(model.shared)):
         model.gradient[model.shared[slot]] = dot(model.jacobian[slot], slope)
     for slot in range(len(model.local)):
@@ -120,7 +129,7 @@ def _add_constraints(objective: Objective, point: LaneArray, far: Flags, model: 
         model.gradient[index] += slope
         # The interpolation's own curvature, as far as the model stays convex with it.
         bent = curvature + where(far, 0.0, model.diagonal[index])
-        model.diagonal[index] = maximum(bent, 0.25 * curvature)
+        model.diagonal[index] = maximum(bent, _LEAST_CURVATURE * curvature)
 
 
 @inner

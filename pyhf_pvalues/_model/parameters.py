@@ -42,6 +42,7 @@ class ParameterSpace:
     upper: Floats
     fixed: Mask
     rfit: Mask
+    """The range stands for an uncertainty, and is flat."""
     has_default_bounds: Mask
     """The range is pyhf's choice: the user never set it."""
 
@@ -102,6 +103,7 @@ class ParameterSpace:
         )
 
     def contains(self, other: "ParameterSpace") -> bool:
+        """Whether every point that `other` allows is allowed here."""
         if self.names != other.names:
             return False
         (lower, upper), (other_lower, other_upper) = self.box, other.box

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._arrays import Floats, Mask
 from pyhf_pvalues._fitting.dictionary import Dictionary
 from pyhf_pvalues._fitting.fitter import Fitter, Starts
+from pyhf_pvalues._fitting.lockstep import Minima
 from pyhf_pvalues._fitting.multistart import check_starts
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._sampling.experiment import Hints, Outcome
@@ -40,6 +41,13 @@ class ToyFit(NamedTuple):
         return self._replace(starts=self.starts.also(points, *dictionaries))
 
 
+class Ceiling(NamedTuple):
+    """The null's value of a parameter on which an upper limit is set. A fit above it has S = 0."""
+
+    column: int
+    value: float
+
+
 @dataclass(frozen=True, eq=False)
 class ToyExperiment:
     """The sampler's `Experiment` for a likelihood ratio, with toys from one point of the null."""
@@ -54,6 +62,9 @@ class ToyExperiment:
     floor: float
     """The least value of the statistic: 0, or −∞ for a signed one."""
     hints: Callable[[float], Hints]
+    ceiling: Ceiling | None = None
+    above: ToyFit | None = None
+    """The alternative above the ceiling, where it may have a minimum as good as one below."""
 
     @cached_property
     def space(self) -> NormalSpace:
@@ -68,20 +79,23 @@ class ToyExperiment:
         measured = self._measured(data)
         null = self.null.fitter.minimise(self.null.view.own(measured), self.null.starts)
         statistic, converged, rival = null.deviance, null.converged, measured
+        is_above = np.zeros(len(data), bool)
         if self.alternative:
             fitter, starts, view = self.alternative
             # From the null's own minimum, a nested alternative cannot end above it.
             best = fitter.minimise(
                 view.own(measured), starts, null.points if self.is_nested else None
             )
+            is_above = self._is_above(measured, null, best)
             with np.errstate(invalid="ignore"):
-                statistic = null.deviance - best.deviance
+                statistic = np.where(is_above, 0, null.deviance - best.deviance)
             converged = converged & best.converged
             rival = view.embed(best.predicted, measured) if with_gradient else rival
         gradient = data[:, :0]
         if with_gradient:
             fitted = self.null.view.embed(null.predicted, measured)
             gradient = self.inputs.contrast(fitted, rival, self.truth, data)
+            gradient[is_above] = 0
         # A toy that neither model can explain counts against the significance.
         return Outcome(np.where(np.isnan(statistic), np.inf, statistic), ~converged, gradient)
 
@@ -100,7 +114,7 @@ class ToyExperiment:
         measured, points, entries, bias = self._measured(data[rows]), [], [], 0.0
         for side in self._sides:
             (fitter, starts, view), first = side, None
-            if side is self.alternative and self.is_nested:
+            if side is not self.null and self.is_nested:
                 first = self.null.fitter.minimise(measured, self.null.starts).points
             check = check_starts(
                 fitter, view.own(measured), weight[rows], starts, first=first, tolerance=tolerance
@@ -117,7 +131,8 @@ class ToyExperiment:
             return self
         n_sides = len(self._sides)
         sides = [side.also_from(*starts[at::n_sides]) for at, side in enumerate(self._sides)]
-        return replace(self, null=sides[0], alternative=sides[1] if self.alternative else None)
+        changes: dict[str, Any] = dict(zip(("null", "alternative", "above"), sides, strict=False))
+        return replace(self, **changes)
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers only evaluate, and the hints would drag the whole comparison along."""
@@ -125,7 +140,18 @@ class ToyExperiment:
 
     @property
     def _sides(self) -> list[ToyFit]:
-        return [side for side in (self.null, self.alternative) if side]
+        return [side for side in (self.null, self.alternative, self.above) if side]
+
+    def _is_above(self, measured: Floats, null: Minima, best: Minima) -> Mask:
+        """Whether the best fit, or one as good, lies above the ceiling."""
+        if self.ceiling is None:
+            return np.zeros(len(measured), bool)
+        is_above = best.points[:, self.ceiling.column] > self.ceiling.value
+        if self.above and len(rows := np.flatnonzero(~is_above)):
+            fitter, starts, view = self.above
+            other = fitter.minimise(view.own(measured[rows]), starts, null.points[rows])
+            is_above[rows] = other.deviance < best.deviance[rows] + fitter.precision
+        return is_above
 
     def _measured(self, data: Floats) -> Floats:
         """The measured values x of standardised data t."""

@@ -59,14 +59,6 @@ class Hypothesis:
         is_defined = not len(far) or np.isfinite(landscape.theory.predict(far)).all()
         return [] if is_defined else [diagnose("undefined-theory")]
 
-    @property
-    def doubts(self) -> list[str]:
-        return [each.message for each in self.diagnostics if each.is_serious]
-
-    @property
-    def hindrances(self) -> list[str]:
-        return [each.message for each in self.causes_of_failure]
-
     def also_from(self, points: Floats, *dictionaries: Dictionary) -> Self:
         """The same, after a search that also starts from these."""
         known = self.optimum.starts
@@ -80,7 +72,8 @@ class Hypothesis:
     def point_with(self, values: Mapping[str, Any] | None) -> Floats:
         """The best fit, with the values of `generate_at` in its place."""
         space = self.model._space
-        point = replace(space, start=self.optimum.point).point(values or {})
+        theory = self.fitter.landscape.theory
+        point = theory.point_at(replace(space, start=self.optimum.point), values or {})
         lower, upper = space.box
         for index in np.flatnonzero((point < lower) | (point > upper)):
             raise InputError(
@@ -88,7 +81,7 @@ class Hypothesis:
                 f"holds it within ({lower[index]:g}, {upper[index]:g}). Leave it out."
             )
         if values:
-            predicted = self.fitter.landscape.theory.predict(point[None], strict=True)[0]
+            predicted = theory.predict(point[None], strict=True)[0]
             if finding := negative_rate(self.model._inputs, predicted):
                 raise InputError(
                     f"{finding} where the toys are to be generated. "

@@ -5,7 +5,7 @@ Every test is one of these, or a row of them. A ratio fits the observed data whe
 need, and with hints at where the tail lies.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,13 +13,17 @@ import numpy as np
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import ImpossibleDataError
-from pyhf_pvalues._fitting.fitter import Starts
+from pyhf_pvalues._fitting.fitter import Fitter, Starts
 from pyhf_pvalues._fitting.global_fit import search
 from pyhf_pvalues._fitting.lockstep import Minimizer
-from pyhf_pvalues._fitting.multistart import check_on_trial_toys, minima_in_reach
+from pyhf_pvalues._fitting.multistart import (
+    check_on_trial_toys,
+    may_have_local_minima,
+    minima_in_reach,
+)
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._sampling.experiment import Hints
-from pyhf_pvalues._statistic.experiment import ToyExperiment, ToyFit
+from pyhf_pvalues._statistic.experiment import Ceiling, ToyExperiment, ToyFit
 from pyhf_pvalues._statistic.hints import make_hints
 from pyhf_pvalues._statistic.hypothesis import Hypothesis, negative_rate, require_model
 from pyhf_pvalues._statistic.look_elsewhere import Excursions, find_departures
@@ -69,20 +73,21 @@ class LikelihoodRatio:
             found.append(diagnose("local-minima", _MANY_MINIMA))
         return found
 
-    @property
-    def doubts(self) -> list[str]:
-        return [each.message for each in self.diagnostics if each.is_serious]
-
     def experiment(self, point: Floats, *, signed: bool = False) -> ToyExperiment:
         """Toys from a point of the null's theory, which need not lie within the null's ranges."""
         is_best = np.array_equal(point, self.null.optimum.point)
         tangent = self._near_null if is_best else self._null_tangent(point)
         null = self._null_side(point, tangent.frame.origin)
-        rival, hints = self._rival(null, tangent)
-        floor = -np.inf if signed else 0.0
-        return ToyExperiment(
-            self.joint.inputs, tangent.frame.origin, null, rival, self.is_nested, floor, hints
+        hints = partial(
+            make_hints, tangent, None, tangent.basis[:0], self._observed_in(tangent.frame)
         )
+        floor, truth = -np.inf if signed else 0.0, tangent.frame.origin
+        saturated = ToyExperiment(self.joint.inputs, truth, null, None, False, floor, hints)
+        return self._with_alternative(saturated, tangent)
+
+    def _with_alternative(self, experiment: ToyExperiment, tangent: Tangent) -> ToyExperiment:
+        """With the fits of the alternative, and the hints at where toys prefer it."""
+        return experiment
 
     def _null_side(self, point: Floats, truth: Floats) -> ToyFit:
         fitter, optimum, view = self.null.fitter, self.null.optimum, self.joint.null
@@ -93,13 +98,6 @@ class LikelihoodRatio:
         starts, bias = check_on_trial_toys(fitter, optimum.starts, view.own(truth), minima)
         self._trial_bias = max(self._trial_bias, bias)
         return ToyFit(fitter, starts, view)
-
-    def _rival(
-        self, null: ToyFit, tangent: Tangent
-    ) -> tuple[ToyFit | None, Callable[[float], Hints]]:
-        """How toys are fitted with the alternative, and where to look for those it prefers."""
-        observed = self._observed_in(tangent.frame)
-        return None, partial(make_hints, tangent, None, tangent.basis[:0], observed)
 
     def _observed_in(self, frame: Frame) -> Floats:
         return frame.sigmas(self.joint.measured - frame.origin)
@@ -125,19 +123,35 @@ class LikelihoodRatio:
 
 
 class ModelRatio(LikelihoodRatio):
-    """A null against another model."""
+    """A null against another model.
+
+    With `upper_limit_on`, the statistic is q or q̃ of arXiv:1007.1727. The null fixes that
+    parameter, the alternative spans its whole range, and S = 0 wherever the best fit lies above
+    the null's value. Among equally good minima, the one with the largest value counts.
+    """
+
+    _ceiling: Ceiling | None = None
+    _above: Hypothesis | None = None
 
     def __init__(
-        self, null: Model, alternative: Model, minimizer: Minimizer | None, *guesses: Floats
+        self,
+        null: Model,
+        alternative: Model,
+        minimizer: Minimizer | None,
+        *guesses: Floats,
+        upper_limit_on: str | None = None,
     ) -> None:
         joint = join(require_model(null), require_model(alternative))
+        if upper_limit_on is not None:
+            column = null._space.index(upper_limit_on)
+            self._ceiling = Ceiling(column, float(null._space.start[column]))
         super().__init__(null, minimizer, *guesses)
         assert joint.alternative is not None
         self.joint, self._view = joint, joint.alternative
         self.is_nested = is_nested(null, alternative)
         nearest = [self.null.optimum.point] if self.is_nested else []
         self.alternative = Hypothesis.of(alternative, minimizer, *nearest, *guesses)
-        if self.is_nested and self.difference > 0:
+        if self.is_nested and super().difference > 0:
             self.null = self.null.also_from(self.alternative.optimum.point[None])
 
         # Where the alternative comes nearest to the null, and its tangent plane is taken.
@@ -148,10 +162,20 @@ class ModelRatio(LikelihoodRatio):
             points, lobes = self._departures.points, self._departures.lobes
             self.alternative = self.alternative.also_from(points, *lobes)
         self._near_null.forget()
+        if self._ceiling:
+            self._fit_above(*self._ceiling)
 
     @property
     def hypotheses(self) -> list[Hypothesis]:
         return [self.null, self.alternative]
+
+    @property
+    def difference(self) -> float:
+        is_above = (
+            self._ceiling
+            and self.alternative.optimum.point[self._ceiling.column] > self._ceiling.value
+        )
+        return 0.0 if is_above else super().difference
 
     @property
     def tested(self) -> Integers:
@@ -197,18 +221,42 @@ class ModelRatio(LikelihoodRatio):
             found.append(diagnose("search-capped", _MANY_LOBES))
         return super().diagnostics + found
 
-    def _rival(
-        self, null: ToyFit, tangent: Tangent
-    ) -> tuple[ToyFit | None, Callable[[float], Hints]]:
+    def _fit_above(self, column: int, value: float) -> None:
+        """Fit above the ceiling alone, for a theory that can have equal minima, as c² does."""
+        whole, space = self.alternative, self.alternative.model._space
+        landscape = whole.fitter.landscape
+        if landscape.theory.guards_minima or value >= space.upper[column]:
+            return
+        if may_have_local_minima(landscape, self._anchor):
+            model = whole.model.bound({space.names[column]: (value, space.upper[column])})
+            self._above = Hypothesis.of(model, whole.fitter.minimizer, self._anchor)
+            if self._above.optimum.deviance < whole.optimum.deviance + whole.fitter.precision:
+                best = self._above.optimum._replace(starts=whole.optimum.starts)
+                self.alternative = replace(whole, optimum=best)
+
+    def _with_alternative(self, experiment: ToyExperiment, tangent: Tangent) -> ToyExperiment:
+        null, expected = experiment.null, self._view.own(tangent.frame.origin)
+
         def first(measured: Floats) -> Floats | None:
             return null.fitter.minimise(measured, null.starts).points if self.is_nested else None
 
-        fitter, expected = self.alternative.fitter, self._view.own(tangent.frame.origin)
-        minima = minima_in_reach(fitter.landscape, expected, self._anchor)
-        starts, bias = check_on_trial_toys(fitter, self._toy_starts(), expected, minima, first)
-        self._trial_bias = max(self._trial_bias, bias)
-        hints = partial(self._hints, tangent, starts.also(minima.points))
-        return ToyFit(fitter, starts, self._view), hints
+        def checked(fitter: Fitter, starts: Starts) -> tuple[ToyFit, Floats]:
+            """Also returns the local minima for the expected data."""
+            minima = minima_in_reach(fitter.landscape, expected, self._anchor)
+            starts, bias = check_on_trial_toys(fitter, starts, expected, minima, first)
+            self._trial_bias = max(self._trial_bias, bias)
+            return ToyFit(fitter, starts, self._view), minima.points
+
+        alternative, minima = checked(self.alternative.fitter, self._toy_starts())
+        above = self._above
+        return replace(
+            experiment,
+            alternative=alternative,
+            is_nested=self.is_nested,
+            hints=partial(self._hints, tangent, alternative.starts.also(minima)),
+            ceiling=self._ceiling,
+            above=checked(above.fitter, above.optimum.starts)[0] if above else None,
+        )
 
     def _toy_starts(self) -> Starts:
         """A nested alternative also starts from each toy's own fit of the null."""

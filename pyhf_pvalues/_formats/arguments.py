@@ -16,6 +16,7 @@ from pyhf_pvalues._model.numbers import finite_array
 def model_from_arguments(
     data: Any, pdf: Any, init_pars: Any, par_bounds: Any, fixed_params: Any
 ) -> Model:
+    """The arguments are those of `pyhf.infer.hypotest`. The last three may be None."""
     if not isinstance(pdf, pyhf.Model):
         raise InputError(f"The model must be a pyhf.Model, not a {type(pdf).__name__}.")
     config = pdf.config
@@ -44,7 +45,10 @@ def model_from_arguments(
             f"bounds ({space.lower[index]:g}, {space.upper[index]:g}). Start within them."
         )
     is_fixed = np.array(fixed, dtype=bool) | (space.lower == space.upper)
-    return model._with(_space=replace(space, start=values, fixed=is_fixed))
+    is_unchanged = (space.lower == model._space.lower) & (space.upper == model._space.upper)
+    is_default = model._space.has_default_bounds & is_unchanged
+    space = replace(space, start=values, fixed=is_fixed, has_default_bounds=is_default)
+    return model._with(_space=space)
 
 
 def _with_sound_defaults(pdf: Any) -> Any:
@@ -54,7 +58,10 @@ def _with_sound_defaults(pdf: Any) -> Any:
         return pdf
     mended = copy.deepcopy(pdf)
     for group in map(mended.config.param_set, mended.config.par_order):
-        group.suggested_bounds = [(value - 1, value + 1) for value in group.suggested_init]
+        pairs = zip(group.suggested_init, group.suggested_bounds, strict=True)
+        group.suggested_bounds = [
+            (min(value, low), max(value, high)) for value, (low, high) in pairs
+        ]
     return mended
 
 

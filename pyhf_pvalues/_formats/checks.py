@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyhf
 
 from pyhf_pvalues._arrays import Floats, Mask
 from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._histfactory.specification import PER_BIN, ParameterSet, Specification
 
 MAX_BINS = 100_000
 MAX_PARAMETERS = 100_000
@@ -17,7 +17,6 @@ MAX_CELLS = 20_000_000  # modifiers × samples × bins, for each of which pyhf n
 MAX_EVENTS = 1e15  # in a bin: floats cannot count much further
 MAX_MAGNITUDE = 1e30  # of yields and uncertainties, whose powers must not overflow
 
-_PER_BIN = ("shapefactor", "shapesys", "staterror")
 _LUMI_SETTINGS = ("auxdata", "sigmas", "inits", "bounds")
 _CONSTRAINT_SETTINGS = {
     "auxdata": ("histosys", "lumi", "normsys", "shapesys", "staterror"),
@@ -36,11 +35,9 @@ class _Use(NamedTuple):
 
 
 def check_spec(spec: dict[str, Any]) -> None:
-    """Check a model specification that follows the schema, before pyhf builds it."""
+    """Check what ties sound channels together: names, shared parameters and their settings."""
     channels = spec["channels"]
     _check_unique("channel", channels)
-    for channel in channels:
-        check_channel(channel)
     uses = _modifier_uses(channels)
     sizes = {name: _parameter_size(name, places) for name, places in uses.items()}
     _check_model_size(channels, uses, n_parameters=sum(sizes.values()))
@@ -81,67 +78,66 @@ def observed_counts(workspace: dict[str, Any]) -> list[float]:
     return [count for name in sorted(n_bins) for count in counts[name]]
 
 
-def check_model(pdf: Any) -> None:
-    """Check the settings, now merged with pyhf's defaults, and the prediction at the start."""
-    config = pdf.config
-    start = config.suggested_init()
-    for name, value, (low, high) in zip(
-        config.par_names, start, config.suggested_bounds(), strict=True
-    ):
-        if not low <= value <= high:
-            fault = "the wrong way round" if low > high else f"without its initial value {value:g}"
-            raise InputError(
-                f"Parameter {name!r} has the bounds [{low:g}, {high:g}], {fault}. "
-                "Correct its 'bounds' or 'inits'."
-            )
-    for name in config.auxdata_order:
-        _check_constraint(name, config.param_set(name))
-    rates = np.array(pyhf.tensorlib.tolist(pdf.expected_actualdata(start)))
-    if (bad := _first(~np.isfinite(rates))) is not None:
+def check_parameters(specification: Specification) -> None:
+    """Check the settings, now merged with pyhf's defaults."""
+    for each in specification.parameters.values():
+        for name, value, (low, high) in zip(each.elements, each.inits, each.bounds, strict=True):
+            if not low <= value <= high:
+                fault = f"without its initial value {value:g}"
+                raise InputError(
+                    f"Parameter {name!r} has the bounds [{low:g}, {high:g}], "
+                    f"{'the wrong way round' if low > high else fault}. "
+                    "Correct its 'bounds' or 'inits'."
+                )
+        _check_constraint(each)
+    auxdata = [value for each in specification.parameters.values() for value in each.auxdata]
+    check_data(specification, np.append(np.zeros(sum(specification.n_bins().values())), auxdata))
+
+
+def check_rates(specification: Specification, predicted: Floats) -> None:
+    """Check the prediction at the initial values."""
+    if (bad := _first(~np.isfinite(predicted))) is not None:
         raise InputError(
-            f"The expected count in {_datum_names(config)[bad]} is {rates[bad]} at the initial "
-            "values. Correct the yields and modifiers of that bin."
+            f"The expected count in {_datum_names(specification)[bad]} is {predicted[bad]} at the "
+            "initial values. Correct the yields and modifiers of that bin."
         )
 
 
-def check_data(config: Any, data: Floats) -> None:
+def check_data(specification: Specification, data: Floats) -> None:
     """Check main and auxiliary data: all are finite, and counts are not negative."""
-    constraints = map(config.param_set, config.auxdata_order)
-    is_count = [True] * config.nmaindata + [
-        constraint.pdf_type == "poisson" for constraint in constraints for _ in constraint.auxdata
-    ]
+    n_bins, sets = sum(specification.n_bins().values()), specification.parameters.values()
+    is_count = [True] * n_bins + [bool(each.factors) for each in sets for _ in each.auxdata]
     if (bad := _first(~np.isfinite(data) | (np.array(is_count) & (data < 0)))) is not None:
         raise InputError(
-            f"The observed value in {_datum_names(config)[bad]} is {data[bad]:g}. "
+            f"The observed value in {_datum_names(specification)[bad]} is {data[bad]:g}. "
             f"Replace it with a finite {'count of 0 or more' if is_count[bad] else 'number'}."
         )
-    if (bad := _first(data[: config.nmaindata] > MAX_EVENTS)) is not None:
+    if (bad := _first(data[:n_bins] > MAX_EVENTS)) is not None:
         raise InputError(
-            f"The observed value in {_datum_names(config)[bad]} is {data[bad]:g}, beyond the "
-            f"limit of {MAX_EVENTS:g}. Correct it."
+            f"The observed value in {_datum_names(specification)[bad]} is {data[bad]:g}, beyond "
+            f"the limit of {MAX_EVENTS:g}. Correct it."
         )
 
 
-def _check_constraint(name: str, constraint: Any) -> None:
-    key = "factors" if constraint.pdf_type == "poisson" else "sigmas"
-    values = np.asarray(getattr(constraint, key, 1.0), dtype=float).ravel()
-    least = 1 / MAX_MAGNITUDE if key == "sigmas" else 0
-    if (bad := _first(~(np.isfinite(values) & (values > least)))) is not None:
-        raise InputError(
-            f"The constraint on parameter {name!r} has {values[bad]:g} in its {key!r}. Give it a "
-            "positive, finite uncertainty; to hold it constant, also set 'fixed'."
-        )
+def _check_constraint(parameters: ParameterSet) -> None:
+    key, least = ("sigmas", 1 / MAX_MAGNITUDE) if parameters.sigmas else ("factors", 0)
+    for value in parameters.sigmas or parameters.factors:
+        if not least < value < math.inf:
+            raise InputError(
+                f"The constraint on parameter {parameters.name!r} has {value:g} in its {key!r}. "
+                "Give it a positive, finite uncertainty; to hold it constant, also set 'fixed'."
+            )
 
 
 def _first(mask: Mask) -> int | None:
     return int(mask.argmax()) if mask.any() else None
 
 
-def _datum_names(config: Any) -> list[str]:
-    sizes = [(f"channel {name!r}, bin", config.channel_nbins[name]) for name in config.channels]
+def _datum_names(specification: Specification) -> list[str]:
+    sizes = [(f"channel {name!r}, bin", size) for name, size in specification.n_bins().items()]
     sizes += [
-        (f"the auxiliary data of {name!r}, entry", config.param_set(name).n_parameters)
-        for name in config.auxdata_order
+        (f"the auxiliary data of {name!r}, entry", len(each.auxdata))
+        for name, each in specification.parameters.items()
     ]
     return [f"{place} {index}" for place, size in sizes for index in range(size)]
 
@@ -190,9 +186,10 @@ def _modifier_uses(channels: list[dict[str, Any]]) -> dict[str, list[_Use]]:
     uses = defaultdict(list)
     for channel in channels:
         for sample in channel["samples"]:
+            kinds = {modifier["type"] for modifier in sample["modifiers"]}
+            here = {k: _Use(k, channel["name"], sample["name"], _n_bins(channel)) for k in kinds}
             for modifier in sample["modifiers"]:
-                use = _Use(modifier["type"], channel["name"], sample["name"], _n_bins(channel))
-                uses[modifier["name"]].append(use)
+                uses[modifier["name"]].append(here[modifier["type"]])
     return uses
 
 
@@ -207,7 +204,7 @@ def _parameter_size(name: str, uses: list[_Use]) -> int:
                 "Rename one of them."
             )
     if first.kind != "staterror":
-        return first.n_bins if first.kind in _PER_BIN else 1
+        return first.n_bins if first.kind in PER_BIN else 1
     if "/" in name:
         raise InputError(
             f"pyhf cannot build a staterror with a slash in its name. Rename {name!r}."

@@ -7,8 +7,9 @@ import os
 import sys
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -37,20 +38,28 @@ _LOOKALIKES = (
 def read_json(source: str | os.PathLike[str]) -> Any:
     """The JSON document in a file, or on standard input for "-"."""
     with blaming("standard input" if source == "-" else os.fspath(source)):
-        content = _read_bytes(source)
-        if content.startswith(_GZIP_MAGIC):
-            content = _decompress(content)
-        try:
-            return _parse(_decode(content))
-        except InputError:
-            _refuse_lookalike(content)
-            raise
+        return parse_json(read_bytes(source))
 
 
-def as_json(value: object) -> Any:
-    """A deep copy of `value` in JSON's types, with lists for arrays and tensors."""
+def parse_json(content: bytes) -> Any:
+    """The JSON document in the bytes of a file."""
+    content = _decompressed(content)
     try:
-        text = json.dumps(value, default=_as_list)
+        return _parse(_decode(content))
+    except InputError:
+        _refuse_lookalike(content)
+        raise
+
+
+def text_of(content: bytes) -> str:
+    """The text in the bytes of a JSON file."""
+    return _decode(_decompressed(content))
+
+
+def as_json(value: object, unknown: Callable[[Any], Any] | None = None) -> Any:
+    """A deep copy in JSON's types: lists for tensors, and for the rest what `unknown` returns."""
+    try:
+        text = json.dumps(value, default=partial(_as_list, unknown=unknown))
     except (TypeError, ValueError, RecursionError) as error:
         raise InputError(
             f"It cannot be written as JSON ({error}). Use only dicts, lists, strings and numbers."
@@ -72,7 +81,7 @@ def blaming(label: str) -> Iterator[None]:
         raise InputError(f"{label}: {error}") from None
 
 
-def _read_bytes(source: str | os.PathLike[str]) -> bytes:
+def read_bytes(source: str | os.PathLike[str]) -> bytes:
     try:
         if source == "-":
             return _read_within_limit(sys.stdin.buffer)
@@ -84,7 +93,9 @@ def _read_bytes(source: str | os.PathLike[str]) -> bytes:
         raise InputError(f"It cannot be read ({reason}). Give the path of a JSON file.") from None
 
 
-def _decompress(content: bytes) -> bytes:
+def _decompressed(content: bytes) -> bytes:
+    if not content.startswith(_GZIP_MAGIC):
+        return content
     try:
         with gzip.open(io.BytesIO(content)) as file:
             return _read_within_limit(file)
@@ -163,9 +174,11 @@ def _refuse_lookalike(content: bytes) -> None:
             raise InputError(f"This is not JSON but {diagnosis}.") from None
 
 
-def _as_list(tensor: Any) -> Any:
+def _as_list(tensor: Any, unknown: Callable[[Any], Any] | None) -> Any:
     if hasattr(tensor, "tolist"):
         return tensor.tolist()
     if hasattr(tensor, "__array__"):
         return np.asarray(tensor).tolist()
+    if unknown is not None:
+        return unknown(tensor)
     raise TypeError(f"it holds a {type(tensor).__name__}")

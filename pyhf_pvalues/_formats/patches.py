@@ -1,14 +1,17 @@
-"""JSON patches and patchsets, and the measurement that they and the model refer to."""
+"""JSON patches, and the measurement that they and the model refer to."""
 
 import os
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import jsonpatch
 import pyhf
 
 from pyhf_pvalues._errors import InputError, unknown_name
 from pyhf_pvalues._formats.files import as_json, blaming, file_label, read_json
+from pyhf_pvalues._formats.patchsets import digests_behind, is_patchset, read_patchset
 
 # Beside its own exceptions, jsonpatch lets built-in ones through for paths into the wrong type.
 _PATCH_FAILURES = (
@@ -21,37 +24,24 @@ _PATCH_FAILURES = (
 )
 
 
-class Patch(NamedTuple):
+@dataclass(frozen=True)
+class Patch:
     """Our own copy of a user's patch."""
 
     operations: list[dict[str, Any]]
     label: str
-    signal: str | None
+    signal: str | None = None
+    digests: dict[str, str] | None = None
+    """Those of its patchset, if it comes from one. Empty if they are not known."""
 
 
-def select_signal(patchset_path: str | os.PathLike[str], name: str | None) -> Any:
-    """The `pyhf.patchset.Patch` of that name in a patchset file."""
-    patchset = read_json(patchset_path)
-    with blaming(file_label(patchset_path)):
-        try:
-            # Not `pyhf.PatchSet`, which validates every signal and insists on a HEPData record.
-            names = [str(entry["metadata"]["name"]) for entry in patchset["patches"]]
-        except (KeyError, TypeError):
-            raise InputError(
-                "This is not a patchset. Give a file that lists named signals under 'patches'."
-            ) from None
-        if name is None:
-            shown = ", ".join(map(repr, names[:8])) + ", …" * (len(names) > 8)
-            raise InputError(f"Name one of the patchset's {len(names)} signals: {shown}.")
-        if name not in names:
-            raise unknown_name("signal", name, names)
-        if names.count(name) > 1:
-            raise InputError(f"Several signals are named {name!r}. Keep one, or rename the others.")
-        entry = patchset["patches"][names.index(name)]
-        try:
-            return pyhf.patchset.Patch({**entry, "patch": _operations(entry["patch"])})
-        except _PATCH_FAILURES:
-            raise InputError(f"Signal {name!r} is not a valid JSON patch. Correct it.") from None
+def select_signal(source: Any, name: str | None) -> Any:
+    """The `Patch` of that name in a patchset: a path, a dict or a `pyhf.PatchSet`."""
+    patchset = read_patchset(source)
+    with blaming(patchset.label):
+        entry = patchset.entry(name)
+        with blaming(label := f"patch {name!r}"):
+            return Patch(operations_of(as_json(entry.get("patch"))), label, name, patchset.digests)
 
 
 def read_patches(patches: Any) -> list[Patch]:
@@ -67,11 +57,14 @@ def read_patches(patches: Any) -> list[Patch]:
 
 
 def apply_patch(workspace: Any, patch: Patch, measurement: str | None) -> Any:
-    """The patched workspace. The one passed in is used up."""
+    """The patched workspace. It shares with the one passed in all that the patch leaves alone."""
     for number, operation in enumerate(patch.operations, start=1):
         try:
             redirected = _redirect(operation, workspace, measurement)
-            workspace = jsonpatch.apply_patch(workspace, [redirected], in_place=True)
+            is_move = redirected["op"] == "move"  # its removal shifts what its path means
+            path = jsonpatch.JsonPointer(redirected["path"]).parts
+            workspace = _copied_along(workspace, path)
+            workspace = jsonpatch.apply_patch(workspace, [redirected], in_place=not is_move)
         except InputError:
             raise
         except _PATCH_FAILURES:
@@ -101,36 +94,44 @@ def is_patch(document: object) -> bool:
     )
 
 
-def is_patchset(document: object) -> bool:
-    """Whether this is a patchset, as an object or as JSON."""
-    return isinstance(document, pyhf.PatchSet) or (
-        isinstance(document, dict) and "patches" in document
-    )
+def operations_of(document: Any) -> list[dict[str, Any]]:
+    """The operations of a patch in JSON's types."""
+    if not is_patch(document):
+        raise InputError(
+            "This is not a JSON patch. Give a list of operations, each with an 'op' and a 'path'."
+        )
+    return list(document)
 
 
 def _read_patch(source: Any, number: int) -> Patch:
-    signal = str(source.name) if isinstance(source, pyhf.patchset.Patch) else None
-    label = f"patch {signal or number!r}"
+    if isinstance(source, Patch):
+        return source
+    label, signal, digests = f"patch {number}", None, None
+    if isinstance(source, pyhf.patchset.Patch):
+        signal, digests = str(source.name), digests_behind(source)
+        label = f"patch {signal!r}"
     if isinstance(source, str | os.PathLike):
         label, source = file_label(source), read_json(source)
     elif isinstance(source, jsonpatch.JsonPatch):
         source = source.patch
     with blaming(label):
-        return Patch(_operations(source), label, signal)
+        if is_patchset(source):
+            raise InputError(
+                "This is a patchset, not a patch. Give it as patchset= (--patchset), and choose "
+                "one of its signals with signal= (--signal)."
+            )
+        return Patch(operations_of(as_json(source)), label, signal, digests)
 
 
-def _operations(patch: Any) -> list[dict[str, Any]]:
-    if is_patchset(patch):
-        raise InputError(
-            "This is a patchset, not a patch. Choose one signal, with `--patchset FILE --signal "
-            "NAME` or as `pyhf.PatchSet(...)[name]`."
-        )
-    operations: list[dict[str, Any]] = as_json(patch)
-    if not is_patch(operations):
-        raise InputError(
-            "This is not a JSON patch. Give a list of operations, each with an 'op' and a 'path'."
-        )
-    return operations
+def _copied_along(node: Any, path: list[str]) -> Any:
+    """With new lists and objects down to the end of the path, so that they can be changed."""
+    if not path or type(node) not in (dict, list):
+        return node
+    node, step = node.copy(), path[0]
+    with suppress(LookupError, ValueError):  # the path ends in nothing, or jsonpatch will object
+        key = int(step) if type(node) is list else step
+        node[key] = _copied_along(node[key], path[1:])
+    return node
 
 
 def _redirect(operation: dict[str, Any], workspace: Any, measurement: str | None) -> dict[str, Any]:

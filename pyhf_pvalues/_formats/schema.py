@@ -54,9 +54,29 @@ def _is_finite(value: Any) -> bool:
     return type(value) in (float, int) and math.isfinite(value)
 
 
+def _are_finite(values: Any) -> bool:
+    return type(values) is list and len(values) > 0 and all(map(_is_finite, values))
+
+
+def _is_plain_systematic(modifier: Any) -> bool:
+    """A sound histosys or normsys. Nearly all of a published workspace consists of these."""
+    if type(modifier) is not dict or len(modifier) != 3 or type(modifier.get("name")) is not str:
+        return False
+    kind, data = modifier.get("type"), modifier.get("data")
+    if type(data) is not dict or len(data) != 2:
+        return False
+    if kind == "histosys":
+        return _are_finite(data.get("lo_data")) and _are_finite(data.get("hi_data"))
+    return kind == "normsys" and _is_finite(data.get("lo")) and _is_finite(data.get("hi"))
+
+
 def _item_errors(validator: Any, item: Any, values: Any, schema: Any) -> Iterator[Any]:
-    """The `items` keyword, with a short cut for the lists of numbers that fill a workspace."""
-    if not (item.get("type") == "number" and type(values) is list and all(map(_is_finite, values))):
+    """The `items` keyword, with short cuts for the numbers and modifiers that fill a workspace."""
+    if "anyOf" in item and type(values) is list:
+        for index, modifier in enumerate(values):
+            if not _is_plain_systematic(modifier):
+                yield from validator.descend(modifier, item, path=index)
+    elif not (item.get("type") == "number" and _are_finite(values)):
         yield from jsonschema.Draft6Validator.VALIDATORS["items"](validator, item, values, schema)
 
 

@@ -5,12 +5,36 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyhf
 
+# All that pyhf's fits and toys go through. `expected_actualdata` we call ourselves.
+_LIKELIHOOD = (
+    "logpdf",
+    "pdf",
+    "make_pdf",
+    "mainlogpdf",
+    "constraint_logpdf",
+    "expected_data",
+    "expected_auxdata",
+)
+
 
 class PyhfSettings(NamedTuple):
+    """The options that a model was built with. Without clipping, the last two are −∞."""
+
     histosys_code: str
     normsys_code: str
     clip_sample: float
     clip_bin: float
+
+
+DEFAULT_SETTINGS = PyhfSettings("code4p", "code4", -np.inf, -np.inf)
+
+
+def own_likelihood(pdf: Any) -> str | None:
+    """A method by which a subclass, or an assignment, changes pyhf's likelihood."""
+    for name in _LIKELIHOOD:
+        if getattr(getattr(pdf, name), "__func__", None) is not getattr(pyhf.Model, name):
+            return name
+    return None
 
 
 def settings_of(pdf: Any) -> PyhfSettings | None:

@@ -1,15 +1,15 @@
-"""A pyhf model laid out in flat arrays, without the modifiers that have no effect.
+"""A workspace laid out in flat arrays, without the modifiers that have no effect.
 
 A cell is one bin of one sample in one channel. Its rate is (nominal + shifts) × norms × factors:
 histosys shifts, normsys norms, and parameters that multiply it directly.
 """
 
-from collections.abc import Iterator
+import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._arrays import Floats, Integers, Mask
 from pyhf_pvalues._histfactory.internals import PyhfSettings
 from pyhf_pvalues._histfactory.interpolation import (
     Shapes,
@@ -17,8 +17,7 @@ from pyhf_pvalues._histfactory.interpolation import (
     histosys_shapes,
     normsys_polynomials,
 )
-
-_PER_BIN = ("shapesys", "staterror", "shapefactor")
+from pyhf_pvalues._histfactory.specification import PER_BIN, Sample, Specification
 
 
 class Cells(NamedTuple):
@@ -74,43 +73,118 @@ class Tables(NamedTuple):
     breakpoints: Floats
 
 
-def tabulate(pdf: Any, settings: PyhfSettings) -> Tables:
-    config = pdf.config
-    nominal, first = [np.empty(0)], [0]
-    bins: list[Any] = [np.empty(0)]
-    shifts, norms, factors = [np.empty((4, 0))], [np.empty((4, 0))], [np.empty((2, 0))]
-    for channel_bins, sample, offsets in _samples(pdf):
-        data, modifiers = np.array(sample["data"], dtype=float), _last_of_each(sample["modifiers"])
-        varied = {
-            name: np.array([each["lo_data"], each["hi_data"]], dtype=float) - data
-            for (kind, name), each in modifiers.items()
-            if kind == "histosys"
-        }
-        live = np.flatnonzero(np.vstack([data, *varied.values()]).any(axis=0))
-        cells = first[-1] + np.arange(len(live))
-        for (kind, name), each in modifiers.items():
-            parameter = np.full(len(live), config.par_slice(name).start)
-            if kind == "histosys":
-                low, high = varied[name][:, live]
-                entries = np.array([parameter, cells, (high - low) / 2, (high + low) / 2])
-                shifts.append(entries[:, (low != 0) | (high != 0)])
-            elif kind != "normsys":
-                element = offsets[kind, name] + live if kind in _PER_BIN else 0
-                factors.append(np.array([cells, parameter + element]))
-            elif len(live) and (each["hi"], each["lo"]) != (1, 1):
-                logs = np.log([each["hi"], each["lo"]])
-                norms.append(np.array([parameter[0], len(first) - 1, *logs])[:, None])
-        nominal.append(data[live])
-        bins.append(channel_bins[live])
+class _Entries(NamedTuple):
+    """The modifiers' effects, one column each."""
+
+    shifts: Floats
+    """Parameter, cell, odd and even part."""
+    norms: Floats
+    """Parameter, sample, and the logarithms of the high and the low factor."""
+    factors: Floats
+    """Cell and parameter."""
+
+
+def tabulate(specification: Specification, settings: PyhfSettings) -> Tables:
+    elements, n_bins = specification.first_elements(), specification.n_bins()
+    first_bins = dict(zip(n_bins, np.cumsum([0, *n_bins.values()]), strict=False))
+    nominal, bins, first, blocks = [], [], [0], []
+    for number, sample in enumerate(specification.samples()):
+        live, entries = _sample_entries(sample, number, first[-1], elements)
+        nominal.append(np.array(sample.data, dtype=float)[live])
+        bins.append(first_bins[sample.channel] + live)
         first.append(first[-1] + len(live))
+        blocks.append(entries)
     cell_bin = _indices(np.concatenate(bins))
-    n_empty = len(config.samples) - np.bincount(cell_bin, minlength=config.nmaindata)
+    n_samples = len({sample.name for sample in specification.samples()})
+    n_empty = n_samples - np.bincount(cell_bin, minlength=sum(n_bins.values()))
     pedestal = n_empty.astype(float) * max(settings.clip_sample, 0.0)
     clips = settings.clip_sample, settings.clip_bin
-    layout = Cells(np.concatenate(nominal), cell_bin, _indices(first), pedestal, *clips)
-    return _arrange(
-        layout, _sorted(shifts), _sorted(norms), _sorted(factors), settings, config.npars
+    cells = Cells(np.concatenate(nominal), cell_bin, _indices(first), pedestal, *clips)
+    n_parameters = sum(len(each.inits) for each in specification.parameters.values())
+    entries = _Entries._make(map(_sorted, zip(*blocks, strict=True)))
+    return _arrange(cells, *entries, settings, n_parameters)
+
+
+def restricted(
+    tables: Tables, settings: PyhfSettings, bins: Mask, samples: Mask, parameters: Mask
+) -> Tables:
+    """The tables of only these bins, with the samples and parameters that belong to them."""
+    cells, shifts, norms, factors = tables[:4]
+    is_kept = bins[cells.bin]
+    new_bin, new_sample, new_cell, new_parameter = (
+        np.cumsum(mask) - 1 for mask in (bins, samples, is_kept, parameters)
     )
+    systematics = new_parameter[tables.shared[: tables.n_systematics]]
+    shifted, normed = (np.repeat(systematics, np.diff(each.first)) for each in (shifts, norms))
+    multiplied = np.repeat(np.arange(len(cells.bin)), np.diff(factors.first))
+    all_shifts = np.array([shifted, new_cell[shifts.cell], shifts.odd, shifts.even])
+    all_norms = np.array([normed, new_sample[norms.sample], norms.log_high, norms.log_low])
+    all_factors = np.array([new_cell[multiplied], new_parameter[factors.parameter]], dtype=float)
+    return _arrange(
+        cells._replace(
+            nominal=cells.nominal[is_kept],
+            bin=_indices(new_bin[cells.bin[is_kept]]),
+            first=_indices(np.cumsum([0, *np.diff(cells.first)[samples]])),
+            pedestal=cells.pedestal[bins],
+        ),
+        all_shifts[:, is_kept[shifts.cell]],
+        all_norms[:, samples[norms.sample]],
+        all_factors[:, is_kept[multiplied]],
+        settings,
+        int(parameters.sum()),
+    )
+
+
+def scaled(tables: Tables, factor: float) -> Tables:
+    """The tables with every yield multiplied."""
+    cells, shifts = tables.cells, tables.shifts
+    return tables._replace(
+        cells=cells._replace(
+            nominal=factor * cells.nominal,
+            pedestal=factor * cells.pedestal,
+            clip=factor * cells.clip,
+            clip_bin=factor * cells.clip_bin,
+        ),
+        shifts=shifts._replace(odd=factor * shifts.odd, even=factor * shifts.even),
+    )
+
+
+def digest(table: Any) -> bytes:
+    """Equal for tables, or parts of them, that hold the same numbers."""
+    is_nested = isinstance(table, tuple)
+    content = b"".join(map(digest, table)) if is_nested else np.asarray(table, float).tobytes()
+    return hashlib.sha256(content).digest()
+
+
+def _sample_entries(
+    sample: Sample, number: int, first_cell: int, elements: dict[tuple[str, str], int]
+) -> tuple[Integers, _Entries]:
+    """The bins in which a sample can have a yield, and its entries for their cells."""
+    shapes, norms, factors = [], [], []
+    for (kind, name), data in sample.modifiers.items():
+        parameter = elements[sample.channel, name]
+        if kind == "histosys":
+            shapes.append([parameter, *data["lo_data"], *data["hi_data"]])
+        elif kind != "normsys":
+            factors.append((parameter, kind in PER_BIN))
+        elif (data["hi"], data["lo"]) != (1, 1):
+            norms.append((parameter, number, data["hi"], data["lo"]))
+    nominal = np.array(sample.data, dtype=float)
+    table = np.array(shapes, dtype=float).reshape(-1, 1 + 2 * len(nominal))
+    low, high = (side - nominal for side in np.hsplit(table[:, 1:], 2))
+    is_shifted = (low != 0) | (high != 0)
+    live = np.flatnonzero((nominal != 0) | is_shifted.any(axis=0))
+    rows, columns = np.nonzero(is_shifted[:, live])
+    low, high = low[rows, live[columns]], high[rows, live[columns]]
+    shifts = np.array([table[rows, 0], first_cell + columns, (high - low) / 2, (high + low) / 2])
+    norm_entries = np.array(norms if len(live) else [], dtype=float).reshape(-1, 4).T
+    norm_entries[2:] = np.log(norm_entries[2:])
+    factor_entries = [
+        (first_cell + cell, parameter + is_per_bin * index)
+        for parameter, is_per_bin in factors
+        for cell, index in enumerate(live.tolist())
+    ]
+    return live, _Entries(shifts, norm_entries, np.array(factor_entries, float).reshape(-1, 2).T)
 
 
 def _arrange(
@@ -165,27 +239,8 @@ def _arrange(
     )
 
 
-def _samples(pdf: Any) -> Iterator[tuple[Integers, dict[str, Any], dict[tuple[str, str], int]]]:
-    """Each sample with its channel's bins, and the element at which its per-bin modifiers begin."""
-    channels = {channel["name"]: channel for channel in pdf.spec["channels"]}
-    used: dict[tuple[str, str], int] = {}
-    for name in pdf.config.channels:
-        bins = np.arange(pdf.config.nmaindata)[pdf.config.channel_slices[name]]
-        samples = channels[name]["samples"]
-        keys = {key for sample in samples for key in _last_of_each(sample["modifiers"])}
-        # A staterror goes on through its channels; a shapefactor begins anew in each.
-        offsets = {key: used.get(key, 0) * (key[0] == "staterror") for key in keys}
-        used.update({key: offset + len(bins) for key, offset in offsets.items()})
-        for sample in samples:
-            yield bins, sample, offsets
-
-
-def _last_of_each(modifiers: list[dict[str, Any]]) -> dict[tuple[str, str], Any]:
-    return {(each["type"], each["name"]): each["data"] for each in modifiers}
-
-
-def _sorted(blocks: list[Any]) -> Floats:
-    entries = np.hstack(blocks, dtype=float)
+def _sorted(blocks: tuple[Floats, ...]) -> Floats:
+    entries = np.hstack(blocks)
     return entries[:, np.argsort(entries[0], kind="stable")]
 
 

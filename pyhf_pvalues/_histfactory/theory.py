@@ -1,20 +1,25 @@
 """A workspace as a theory: the rate of each bin, then each constraint's prediction."""
 
 import threading
+import uuid
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from itertools import compress
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyhf
 
-from pyhf_pvalues._arrays import Floats, Integers, packed
+from pyhf_pvalues._arrays import Floats, Integers, Mask, packed
 from pyhf_pvalues._compiling.lanes import LANES
 from pyhf_pvalues._diagnostics import diagnose
+from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.lockstep import Landscape, Minima
+from pyhf_pvalues._histfactory.contents import Channel
 from pyhf_pvalues._histfactory.fit import Bench, allocate_bench
 from pyhf_pvalues._histfactory.guard import Guard, allocate_guard
+from pyhf_pvalues._histfactory.internals import PyhfSettings
 from pyhf_pvalues._histfactory.local_minima import Explorer
 from pyhf_pvalues._histfactory.objective import (
     Constraints,
@@ -22,9 +27,36 @@ from pyhf_pvalues._histfactory.objective import (
     differentiate_rates,
     predict_all,
 )
-from pyhf_pvalues._histfactory.tables import Tables
+from pyhf_pvalues._histfactory.tables import Tables, digest, restricted, scaled
 from pyhf_pvalues._model.inputs import Constraint, GaussianConstraint
 from pyhf_pvalues._model.theory import Theory, forward_differences
+
+
+class PyhfRates(NamedTuple):
+    """The rates of a `pyhf.Model`, times a `factor`, in some `bins` and for some `parameters`."""
+
+    pdf: Any
+    identity: str
+    """Survives pickling, unlike that of the object."""
+    bins: tuple[int, ...]
+    parameters: tuple[int, ...]
+    factor: float = 1.0
+
+    @classmethod
+    def of(cls, pdf: Any) -> Self:
+        config = pdf.config
+        return cls(
+            pdf, uuid.uuid4().hex, tuple(range(config.nmaindata)), tuple(range(config.npars))
+        )
+
+    def at(self, points: Floats) -> Floats:
+        config = self.pdf.config
+        whole = np.tile(np.array(config.suggested_init(), dtype=float), (len(points), 1))
+        whole[:, self.parameters] = points
+        with np.errstate(all="ignore"):
+            rows = [self.pdf.expected_actualdata(pyhf.tensorlib.astensor(row)) for row in whole]
+        rates = np.array([pyhf.tensorlib.tolist(row) for row in rows], dtype=float)
+        return np.asarray(self.factor * rates.reshape(len(points), config.nmaindata)[:, self.bins])
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +64,10 @@ class PyhfTheory(Theory):
     """Rates from pyhf's own prediction: slow, but right for any modifier."""
 
     source: Any
-    """What gives the rates: here, the pyhf model."""
-    digest: str
+    """What gives the rates: here, `PyhfRates`."""
     names: tuple[str, ...]
     terms: Sequence[Constraint]
+    channels: dict[str, Channel]
 
     is_workspace = True
     diagnostics = (diagnose("slow-model"),)
@@ -45,12 +77,9 @@ class PyhfTheory(Theory):
         return 2e-3 * len(self.names)
 
     def predict(self, points: Floats, *, strict: bool = False) -> Floats:
-        with np.errstate(all="ignore"):
-            rows = [self.source.expected_actualdata(pyhf.tensorlib.astensor(row)) for row in points]
-        rates = np.array([pyhf.tensorlib.tolist(row) for row in rows], dtype=float)
         constraints = self._constraints
         auxiliary = points[:, constraints.parameter] * constraints.factor
-        return np.hstack([rates.reshape(len(points), self.source.config.nmaindata), auxiliary])
+        return np.hstack([self.source.at(points), auxiliary])
 
     def jacobian(
         self, points: Floats, predicted: Floats, columns: Integers, steps: Floats
@@ -60,12 +89,58 @@ class PyhfTheory(Theory):
     def same_as(self, other: Theory) -> bool:
         return (
             isinstance(other, PyhfTheory)
-            and self.digest == other.digest
+            and self.names == other.names
+            and self._identity == other._identity
             and np.array_equal(self._constraints.parameter, other._constraints.parameter)
         )
 
     def without_constraints(self, names: Collection[str]) -> Self:
         return replace(self, terms=[term for term in self.terms if term.name not in names])
+
+    def part(self, observables: Mask) -> tuple[Self, Mask]:
+        firsts = np.cumsum([0, *(channel.n_bins for channel in self.channels.values())])
+        is_kept = observables[firsts[:-1]]
+        kept, dropped = (
+            dict(compress(self.channels.items(), mask)) for mask in (is_kept, ~is_kept)
+        )
+        unused = set[str]().union(*(channel.parameters for channel in dropped.values()))
+        unused = unused.difference(*(channel.parameters for channel in kept.values()))
+        parameters = np.array([name not in unused for name in self.names])
+        samples = np.repeat(is_kept, [len(channel.samples) for channel in self.channels.values()])
+        source = self._restricted(observables[: firsts[-1]], samples, parameters)
+        names = tuple(compress(self.names, parameters))
+        part = replace(self, source=source, names=names, channels=kept)
+        return part.without_constraints(unused), parameters
+
+    def scaled(self, factor: float) -> Self:
+        channels = {
+            name: channel._replace(
+                lost=tuple(each._replace(size=factor * each.size) for each in channel.lost)
+            )
+            for name, channel in self.channels.items()
+        }
+        return replace(self, source=self._scaled(factor), channels=channels)
+
+    def clipped(self) -> Self:
+        """The theory in which no sample's yield falls below 0."""
+        raise InputError(
+            "A model with modifiers of its own cannot be clipped afterwards. "
+            "Build it with clip_sample_data=0 instead."
+        )
+
+    def _restricted(self, bins: Mask, samples: Mask, parameters: Mask) -> Any:
+        return self.source._replace(
+            bins=tuple(compress(self.source.bins, bins)),
+            parameters=tuple(compress(self.source.parameters, parameters)),
+        )
+
+    def _scaled(self, factor: float) -> Any:
+        return self.source._replace(factor=factor * self.source.factor)
+
+    @property
+    def _identity(self) -> object:
+        """Equal where the rates are."""
+        return self.source[1:]
 
     @cached_property
     def _constraints(self) -> Constraints:
@@ -94,6 +169,7 @@ class KernelTheory(PyhfTheory):
     """Rates, derivatives and fits from the compiled kernel."""
 
     source: Tables
+    settings: PyhfSettings
     _scratch: _Scratch = field(default_factory=_Scratch, init=False, repr=False)
 
     diagnostics = ()  # type: ignore[assignment]
@@ -138,6 +214,22 @@ class KernelTheory(PyhfTheory):
     @property
     def own_fit(self) -> Callable[[Landscape, Floats, Floats, float], Minima]:
         return self._descend
+
+    def clipped(self) -> Self:
+        cells = self.source.cells
+        return replace(
+            self, source=self.source._replace(cells=cells._replace(clip=max(cells.clip, 0.0)))
+        )
+
+    def _restricted(self, bins: Mask, samples: Mask, parameters: Mask) -> Tables:
+        return restricted(self.source, self.settings, bins, samples, parameters)
+
+    def _scaled(self, factor: float) -> Tables:
+        return scaled(self.source, factor)
+
+    @cached_property
+    def _identity(self) -> object:
+        return digest(self.source)
 
     def _descend(
         self, landscape: Landscape, measured: Floats, starts: Floats, tolerance: float

@@ -4,8 +4,6 @@ import copy
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from fnmatch import fnmatchcase
-from itertools import compress
 from numbers import Integral
 from typing import Any, Self
 
@@ -15,9 +13,10 @@ from numpy.typing import ArrayLike
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._errors import InputError, unknown_name
+from pyhf_pvalues._model import constraints, expected_data, part
 from pyhf_pvalues._model.callable_theory import CallableTheory
 from pyhf_pvalues._model.input_function import InputFunction
-from pyhf_pvalues._model.inputs import Constraint, CorrelatedGaussian, GaussianConstraint, Input
+from pyhf_pvalues._model.inputs import CorrelatedGaussian, Input
 from pyhf_pvalues._model.numbers import finite_array, positive_array
 from pyhf_pvalues._model.parameters import Parameter, ParameterSpace
 from pyhf_pvalues._model.theory import Theory
@@ -48,6 +47,8 @@ class Model:
     _poi: str | None
     _name: str
     _scan_points = 0
+    _diagnostics: tuple[Diagnostic, ...] = ()
+    """Those that all its results carry, whatever their fits."""
 
     def __init__(
         self,
@@ -107,7 +108,7 @@ class Model:
         return {name: Parameter(start, (lower, upper)) for name, start, lower, upper in rows}
 
     def fix(self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> Self:
-        """A model with these parameters fixed at these values."""
+        """A model with these parameters fixed at these values. Names may be shell patterns."""
         return self._with(_space=self._space.fix(_merged(values, more)))
 
     def bound(
@@ -137,22 +138,44 @@ class Model:
 
         The patterns are parameter names, with the shell's wildcards.
         """
-        width = float(positive_array(width, "The width of an RFit range", size=1)[0])
-        if not patterns or not all(isinstance(pattern, str) for pattern in patterns):
-            raise InputError("rfit needs the names of parameters, as in rfit('a', 'b*'), or '*'.")
-        chosen = {name for pattern in patterns for name in self._constrained(pattern)}
-        space = self._space
-        lower, upper, rfit = space.lower.copy(), space.upper.copy(), space.rfit.copy()
-        for each, columns in zip(self._inputs.inputs, self._inputs.columns, strict=True):
-            if isinstance(each, GaussianConstraint) and each.name in chosen:
-                index, centre = space.index(each.name), self._measured[columns[0]]
-                floor = lower[index] if lower[index] >= 0 else -np.inf  # factors stay positive
-                lower[index] = max(centre - width * float(each.sigma), floor)
-                upper[index] = max(centre + width * float(each.sigma), floor)
-                rfit[index] = True
-        start = np.where(space.fixed, space.start, np.clip(space.start, lower, upper))
-        space = replace(space, start=start, lower=lower, upper=upper, rfit=rfit)
-        return self._without_constraints(chosen)._with(_space=space)
+        return constraints.with_rfit_ranges(self, patterns, width)
+
+    def with_poi(
+        self,
+        name: str,
+        function: Callable[..., Any] | None = None,
+        bounds: tuple[float, float] | None = None,
+    ) -> Self:
+        """A model with another parameter of interest, within `bounds` if they are given."""
+        if function is not None:
+            raise InputError("Derived parameters of interest are not available.")
+        name = self._space.sole_element(name)
+        self._space.index(name)
+        model = self._with(_poi=name)
+        return model if bounds is None else model.bound({name: bounds})
+
+    def asimov(self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> Self:
+        """A model whose data, auxiliary ones too, are the prediction at these values.
+
+        Parameters not given are at their start values. Nothing of the observed data remains.
+        """
+        return expected_data.asimov(self, _merged(values, more))
+
+    def without(self, *patterns: str) -> Self:
+        """A model without the matching channels or inputs, and what only they use."""
+        return part.without(self, part.observables_matching(self, patterns))
+
+    def blind(self, *patterns: str) -> Self:
+        """A model whose matching channels hold the prediction of a background-only fit to the rest.
+
+        Their own data are never read. With no pattern, all channels hold the background as it is
+        at the start values.
+        """
+        return expected_data.blind(self, patterns)
+
+    def scale(self, factor: float) -> Self:
+        """A workspace at `factor` times the luminosity, with the same relative uncertainties."""
+        return expected_data.scale(self, factor)
 
     def scan(self, n_points: int) -> Self:
         """A model whose fits, in toys too, also start from the best of `n_points` within bounds."""
@@ -185,7 +208,7 @@ class Model:
     ) -> float:
         """D, counted from the saturated model. Parameters not given are at their start values."""
         predicted = self._predict(_merged(values, more))
-        if np.any(predicted[:, self._inputs.is_count] < -1e-4):  # beyond the give of a fit's wall
+        if np.any(predicted[:, self._inputs.is_count] < -expected_data.WALL_GIVE):
             return np.inf
         return float(self._inputs.deviance(predicted, self._measured[None])[0])
 
@@ -205,50 +228,14 @@ class Model:
 
     def _diagnose(self, fits: Floats) -> list[Diagnostic]:
         """What a result must say of this model, given the points of the fits behind it."""
-        return list(self._theory.diagnostics)
+        return [*self._diagnostics, *self._theory.diagnose(self, np.atleast_2d(fits))]
 
-    def _without_constraints(self, names: set[str]) -> Self:
-        inputs = self._inputs.inputs
-        keep = [not (isinstance(each, Constraint) and each.name in names) for each in inputs]
-        return self._with(
-            _theory=self._theory.without_constraints(names),
-            _inputs=InputFunction(compress(inputs, keep)),
-            _measured=self._measured[np.concatenate([*compress(self._inputs.columns, keep)])],
-        )
-
-    def _without_placeholders(self) -> Self:
-        """pyhf gives a bin with no yield or no uncertainty a fixed factor, "measured" as 1 ± 1.
-
-        The data always fit that term and toys do not, so it must go wherever it does not cancel.
-        """
-        names = {
-            each.name
-            for each in self._inputs.inputs
-            if isinstance(each, Constraint)
-            and each.is_unit
-            and each.name.endswith("]")
-            and self._space.fixed[self._space.index(each.name)]
-        }
-        return self._without_constraints(names) if names else self
+    def _without_placeholders(self, *others: "Model") -> Self:
+        """For a test in which constraints do not cancel: less those of its fixed parameters."""
+        return constraints.without_idle_constraints(self, others)
 
     def _predict(self, values: Mapping[str, Any]) -> Floats:
-        return self._theory.predict(self._space.point(values)[None], strict=True)
-
-    def _constrained(self, pattern: str) -> list[str]:
-        names = [each.name for each in self._inputs.inputs if isinstance(each, GaussianConstraint)]
-        if not names:
-            raise InputError(
-                f"The model has no Gaussian-constrained parameter for {pattern!r} to match. "
-                "An input of a theory gets its RFit range from syst=."
-            )
-        matches = [
-            name
-            for name in names
-            if name == pattern or fnmatchcase(name, pattern) or name.startswith(f"{pattern}[")
-        ]
-        if not matches:
-            raise unknown_name("Gaussian-constrained parameter", pattern, names)
-        return matches
+        return self._theory.predict(self._theory.point_at(self._space, values)[None], strict=True)
 
 
 def assemble(

@@ -1,9 +1,11 @@
 """Parameters, their ranges, and which of them are fixed."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -63,9 +65,51 @@ class ParameterSpace:
         )
 
     def index(self, name: str) -> int:
-        if name not in self._indices:
-            raise unknown_name("parameter", name, self.names)
-        return self._indices[name]
+        if name in self._indices:
+            return self._indices[name]
+        if elements := self._elements(name):
+            raise InputError(
+                f"{name!r} has one parameter for each bin, and a single one is needed. Name one of "
+                f"its {len(elements)}, such as {self.names[elements[0]]!r}, or use a normfactor "
+                "to scale all bins alike."
+            )
+        raise unknown_name("parameter", name, self.names)
+
+    def sole_element(self, name: str) -> str:
+        """The name, or that of the element if it is a vector's with only one."""
+        elements = [] if name in self._indices else self._elements(name)
+        return self.names[elements[0]] if len(elements) == 1 else name
+
+    def members(self, name: str) -> list[int]:
+        """The parameter of this name, or else a vector's elements, or else a pattern's matches."""
+        if name in self._indices:
+            return [self._indices[name]]
+        if elements := self._elements(name):
+            return elements
+        matches = [
+            index
+            for index, each in enumerate(self.names)
+            if matching(str(name), {each, each.rpartition("[")[0] or each})
+        ]
+        return matches or [self.index(name)]
+
+    def fixed_value(self, name: str) -> float | None:
+        """None for a parameter that floats."""
+        index = self.index(name)
+        return float(self.start[index]) if self.fixed[index] else None
+
+    def take(self, kept: Mask) -> Self:
+        """The space of only these parameters."""
+        arrays = (
+            self.start,
+            self.lower,
+            self.upper,
+            self.fixed,
+            self.rfit,
+            self.has_default_bounds,
+        )
+        parts: list[Any] = [array[kept] for array in arrays]
+        return type(self)(tuple(compress(self.names, kept)), *parts)
 
     def point(self, values: Mapping[str, Any]) -> Floats:
         """The start values, with those in `values` replaced."""
@@ -84,7 +128,7 @@ class ParameterSpace:
                 raise InputError(
                     f"{self.names[index]!r} cannot be fixed at {value:g}, outside its range "
                     f"({self.lower[index]:g}, {self.upper[index]:g}). Choose a value within it, "
-                    "or widen the range with bound() or --bound."
+                    "or widen the range with bound(), --bound or, in pyhf's functions, par_bounds."
                 )
             start[index], fixed[index] = value, True
         return replace(self, start=start, fixed=fixed)
@@ -93,7 +137,7 @@ class ParameterSpace:
         lower, upper, fixed = self.lower.copy(), self.upper.copy(), self.fixed.copy()
         start, is_default = self.start.copy(), self.has_default_bounds.copy()
         for name, bounds in ranges.items():
-            members = self._members(name)
+            members = self.members(name)
             lower[members], upper[members] = _checked_bounds(bounds, repr(name))
             fixed[members] = lower[members] == upper[members]
             is_default[members] = False
@@ -113,18 +157,19 @@ class ParameterSpace:
     def _indices(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.names)}
 
-    def _members(self, name: str) -> list[int]:
-        """The parameter of this name, or all elements of the vector of this name."""
-        if name in self._indices:
-            return [self._indices[name]]
-        elements = [i for i, element in enumerate(self.names) if element.startswith(f"{name}[")]
-        return elements or [self.index(name)]
+    def _elements(self, vector: str) -> list[int]:
+        return [index for index, name in enumerate(self.names) if name.startswith(f"{vector}[")]
 
     def _settings(self, values: Mapping[str, Any]) -> Iterator[tuple[int, float]]:
         for name, value in values.items():
-            members = self._members(name)
+            members = self.members(name)
             numbers = finite_array(value, f"The value of {name!r}", size=len(members))
             yield from zip(members, numbers.tolist(), strict=True)
+
+
+def matching(pattern: str, names: Collection[str]) -> list[str]:
+    """The name itself if it is among them, or else those that it matches as a shell's pattern."""
+    return [pattern] if pattern in names else [name for name in names if fnmatchcase(name, pattern)]
 
 
 def _checked_bounds(bounds: Any, owner: str) -> tuple[float, float]:

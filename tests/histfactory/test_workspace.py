@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._formats.workspace import load_analysis, select_signal
+from pyhf_pvalues._formats.adapter import from_pyhf
+from pyhf_pvalues._formats.patches import select_signal
 
 
 def modifier(name, kind, data=None):
@@ -68,7 +69,7 @@ PATCH = [replace("/observations/1/data", [7])]
 PATCHSET = {
     "metadata": {
         "description": "Two signals",
-        "digests": {"md5": "0" * 32},
+        "digests": {"md5": pyhf.utils.digest(workspace(), "md5")},
         "labels": ["mass"],
         "references": {"hepdata": "ins0000000"},
     },
@@ -97,6 +98,7 @@ def pdf():
 def test_every_form_gives_the_likelihood_of_pyhf(write, pdf, capfd):
     data = pyhf.Workspace(workspace()).data(pdf)
     point = np.add(pdf.config.suggested_init(), 0.1)
+    at_start = pdf.logpdf(pdf.config.suggested_init(), data)
     with_arrays = jsonpatch.apply_patch(workspace(), [replace(f"{TOP}/data", np.array([10, 20]))])
     for label, *arguments in [
         ("ws.json", write("ws.json", workspace())),
@@ -106,41 +108,42 @@ def test_every_form_gives_the_likelihood_of_pyhf(write, pdf, capfd):
         ("pyhf model", pdf, np.array(data)),
         ("pyhf model", pdf, tuple(data[:3])),
     ]:
-        analysis = load_analysis(*arguments)
-        assert (analysis.label, analysis.poi, analysis.data.tolist()) == (label, "mu", data)
-        assert analysis.pdf.logpdf(point, data) == pdf.logpdf(point, data)
+        model = from_pyhf(*arguments)
+        assert (model.name, model.poi, model._measured.tolist()) == (label, "mu", data)
+        change = model.deviance(model._space.named(point)) - model.deviance()
+        assert change == pytest.approx(2 * (at_start - pdf.logpdf(point, data))[0], rel=1e-12)
     assert capfd.readouterr() == ("", "")
 
 
 def test_data_replace_the_observations():
     blinded = workspace() | {"observations": []}
-    assert load_analysis(blinded, [1, 2, 3]).data[:3].tolist() == [1, 2, 3]
+    assert from_pyhf(blinded, [1, 2, 3])._measured[:3].tolist() == [1, 2, 3]
 
 
 def test_edited_observations_of_a_workspace_count_as_in_pyhf():
     edited = pyhf.Workspace(workspace())
     edited.observations["CR"] = [7]
-    assert load_analysis(edited).data[0] == 7
+    assert from_pyhf(edited)._measured[0] == 7
 
 
-def test_the_poi_is_chosen_but_not_checked():
-    assert load_analysis(workspace(), measurement="calibration").poi is None
-    assert load_analysis(workspace(), poi="absent").poi == "absent"
+def test_the_poi_of_a_measurement_need_not_exist():
+    assert from_pyhf(workspace(), measurement="calibration").poi is None
+    assert from_pyhf(workspace(), patches=[remove("/channels/0/samples/0")]).poi == "mu"
     with refused("no measurement named 'serach'. Did you mean 'search'?"):
-        load_analysis(workspace(), measurement="serach")
+        from_pyhf(workspace(), measurement="serach")
 
 
 def test_patches_come_in_many_forms(write):
     path = write("patch.json", PATCH)
     for patch in (PATCH, jsonpatch.JsonPatch(PATCH), path, pyhf.PatchSet(PATCHSET)["light"]):
-        assert load_analysis(workspace(), patches=[patch]).data[0] == 7
-        assert load_analysis(workspace(), patches=patch).data[0] == 7
+        assert from_pyhf(workspace(), patches=[patch])._measured[0] == 7
+        assert from_pyhf(workspace(), patches=patch)._measured[0] == 7
 
 
 def test_a_patch_for_a_model_reaches_the_chosen_measurement():
     patch = [add("/parameters/-", {"name": "mu", "bounds": [[-1, 3]]})]
-    analysis = load_analysis(workspace(), patches=patch, measurement="calibration")
-    assert analysis.pdf.config.param_set("mu").suggested_bounds == [[-1, 3]]
+    model = from_pyhf(workspace(), patches=patch, measurement="calibration")
+    assert model.parameters["mu"].bounds == (-1, 3)
 
 
 def test_the_objects_of_the_user_are_left_alone():
@@ -148,14 +151,14 @@ def test_the_objects_of_the_user_are_left_alone():
     patches = [[add("/channels/1/samples/-", sample("new", [1]))], [remove(f"{FAKES}/modifiers/0")]]
     patches.append([replace("/channels/1/samples/1/data/0", 2)])
     before = copy.deepcopy((source, patches))
-    load_analysis(source, patches=patches)
+    from_pyhf(source, patches=patches)
     assert (source, patches) == before
 
 
 def test_signals_are_selected_by_name(write):
     path = write("signals.json", PATCHSET)
-    analysis = load_analysis(workspace(), patches=[select_signal(path, "light")])
-    assert (analysis.label, analysis.data[0]) == ("workspace + light", 7)
+    model = from_pyhf(workspace(), patches=[select_signal(path, "light")])
+    assert (model.name, model._measured[0]) == ("workspace + light", 7)
     with refused("signals.json: There is no signal named 'hevy'. Did you mean 'heavy'?"):
         select_signal(path, "hevy")
     with refused("2 signals: 'light', 'heavy'"):
@@ -178,7 +181,7 @@ def test_signals_are_selected_by_name(write):
 )
 def test_mix_ups_are_named(source, patches, message):
     with refused(message):
-        load_analysis(source, patches=patches)
+        from_pyhf(source, patches=patches)
 
 
 FAULTS = {
@@ -221,7 +224,7 @@ FAULTS = {
 def test_faults_are_located(write, message):
     path = write("ws.json", jsonpatch.apply_patch(workspace(), [FAULTS[message]]))
     with pytest.raises(InputError, match=rf"^ws\.json: .*{re.escape(message)}"):
-        load_analysis(path)
+        from_pyhf(path)
 
 
 def test_a_built_model_is_checked_too(pdf):
@@ -234,17 +237,17 @@ def test_a_built_model_is_checked_too(pdf):
         ("not to a built model", [1, 2, 3], {"measurement": "search"}),
     ]:
         with refused(message):
-            load_analysis(pdf, data, **options)
+            from_pyhf(pdf, data, **options)
     with refused("batch_size"):
-        load_analysis(pyhf.Model(pdf.spec, batch_size=2, poi_name=None), [1, 2, 3])
+        from_pyhf(pyhf.Model(pdf.spec, batch_size=2, poi_name=None), [1, 2, 3])
     with refused("bin 1 is nan at the initial values"):
-        load_analysis(pyhf.simplemodels.uncorrelated_background([1, math.nan], [5, 5], [1, 1]), [])
+        from_pyhf(pyhf.simplemodels.uncorrelated_background([1, math.nan], [5, 5], [1, 1]), [])
 
 
 def test_an_oversized_model_is_refused_before_it_is_built():
     samples = [sample(f"s{i}", [1] * 100, modifier(f"k{i}", "normfactor")) for i in range(1000)]
     with refused("1,000 modifiers × 1,000 samples × 100 bins"):
-        load_analysis({"channels": [{"name": "SR", "samples": samples}]}, [1] * 100)
+        from_pyhf({"channels": [{"name": "SR", "samples": samples}]}, [1] * 100)
 
 
 def pointers(node, prefix=""):
@@ -271,9 +274,8 @@ MUTATIONS = st.fixed_dictionaries(
 @given(st.lists(MUTATIONS, min_size=1, max_size=2))
 def test_a_mutated_workspace_is_sound_or_refused(mutations):
     try:
-        analysis = load_analysis(workspace(), patches=[mutations])
+        model = from_pyhf(workspace(), patches=[mutations])
     except InputError:
         return
-    config = analysis.pdf.config
-    assert analysis.data.shape == (config.nmaindata + config.nauxdata,)
-    assert np.isfinite(analysis.data).all()
+    assert np.isfinite(model._theory.predict(model._space.start[None])).all()
+    assert np.isfinite(model._measured).all()

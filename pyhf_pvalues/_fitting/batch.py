@@ -71,6 +71,10 @@ class FitBatch:
         """The points at which these fits need D next."""
         return np.asarray(self._groups.fits.trial["lane"][fits // LANES, :, fits % LANES])
 
+    def move_trials(self, fits: Integers, points: Floats) -> None:
+        """Say that D is taken at these points instead."""
+        self._groups.fits.trial["lane"][fits // LANES, :, fits % LANES] = points
+
     def judge(self, fits: Integers, values: Floats) -> Mask:
         """Take D at the trial points of all running fits, and say which of them are accepted."""
         self._groups.values["lane"].reshape(-1)[fits] = values

@@ -4,7 +4,7 @@ The fits of a batch take their steps side by side, so a vectorised theory is cal
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +13,14 @@ from pyhf_pvalues._arrays import Floats, Integers, Mask
 from pyhf_pvalues._fitting import gauss_newton
 from pyhf_pvalues._fitting.batch import Expansions, FitBatch
 from pyhf_pvalues._model.input_function import InputFunction
-from pyhf_pvalues._model.theory import Theory
+from pyhf_pvalues._model.surface import Surface
+from pyhf_pvalues._model.theory import Theory, derivative_steps
 
 Minimizer = Callable[..., Any]
+Springs = tuple[Floats, Floats]
+"""Centres and stiffnesses, which add ½ stiffness (ξ − centre)² to what is minimised."""
 
-_DERIVATIVE_STEP = 1e-5  # in scales: it trades the error from curvature against that from rounding
+_STIFFNESS = 1e6  # across a surface: it trades steps that stray against digits of the solution
 _UNDEFINED = 1e10  # stands for an infinite D, which other minimisers cannot take
 
 
@@ -50,17 +53,34 @@ class Landscape:
     held: tuple[int, ...] = ()
     """Parameters that each fit leaves at its own start value, as along a profile likelihood."""
 
+    def __post_init__(self) -> None:
+        theory = self.theory.within(self.lower, self.upper, self.scale, self.is_free)
+        object.__setattr__(self, "theory", theory)
+
     @property
-    def free(self) -> Integers:
+    def is_free(self) -> Mask:
         is_free = self.lower < self.upper
         is_free[list(self.held)] = False
-        return np.flatnonzero(is_free)
+        return is_free
+
+    @property
+    def free(self) -> Integers:
+        return np.flatnonzero(self.is_free)
+
+    @property
+    def underlying(self) -> "Landscape":
+        """The landscape of the theory's own parameters, without any derived quantities."""
+        if (surface := self.theory.surface) is None:
+            return self
+        lower, upper, scale = (
+            each[: surface.size] for each in (self.lower, self.upper, self.scale)
+        )
+        held = tuple(index for index in self.held if index < surface.size)
+        return Landscape(self.theory.underlying, self.inputs, lower, upper, scale, held)
 
     def jacobian(self, points: Floats, predicted: Floats, columns: Integers) -> Floats:
         """The theory's derivatives, by point, parameter in `columns` and observable."""
-        sigmas = max(_DERIVATIVE_STEP, 3 * self.theory.noise**0.5)  # noise needs wider steps
-        steps = np.maximum(sigmas * self.scale, 1e-11 * np.abs(points))
-        steps = np.where(points + steps > self.upper, -steps, steps)
+        steps = derivative_steps(points, self.scale, self.upper, self.theory.noise)
         return self.theory.jacobian(points, predicted, columns, steps[:, columns])
 
 
@@ -69,34 +89,38 @@ def descend_in_lockstep(
     measured: Floats,
     starts: Floats,
     tolerance: float,
-    springs: tuple[Floats, Floats] | None = None,
+    springs: Springs | None = None,
 ) -> Minima:
-    """The nearest minimum for each row of `measured`, from the same row of `starts`.
-
-    `springs` (centres, stiffness) add ½ stiffness (ξ − centre)² to what is minimised.
-    """
-    free, inputs = landscape.free, landscape.inputs
-    centres, stiffness = (each[free] for each in springs or (0 * starts[0], 0 * starts[0]))
-    points = np.clip(starts, landscape.lower, landscape.upper)
-    predicted = np.full(measured.shape, np.nan)
-    box = landscape.lower[free], landscape.upper[free]
-    batch = FitBatch(points[:, free], box, landscape.scale[free], inputs.size, tolerance)
-    while len(active := batch.in_state(gauss_newton.RUNNING)):
-        trials = points[active]
-        trials[:, free] = batch.trials(active)
-        outcome = landscape.theory.predict(trials)
-        values = inputs.deviance(outcome, measured[active])
-        accepted = batch.judge(active, values + (trials[:, free] - centres) ** 2 @ stiffness / 2)
-        if len(moved := active[accepted]):
-            points[moved], predicted[moved] = trials[accepted], outcome[accepted]
-            far = batch.steps(moved) < gauss_newton.FAR_STEPS
-            models = _expand(landscape, points[moved], predicted[moved], measured[moved], far)
-            models.gradient[:] += stiffness * (points[moved][:, free] - centres)
-            models.diagonal[:] = stiffness
-            batch.propose(moved, models)
-    converged = np.zeros(len(points), bool)
-    converged[batch.in_state(gauss_newton.CONVERGED)] = True
-    return Minima(points, predicted, inputs.deviance(predicted, measured), converged)
+    """The nearest minimum for each row of `measured`, from the same row of `starts`."""
+    starts = np.clip(starts, landscape.lower, landscape.upper)
+    if (surface := landscape.theory.surface) is None:
+        return _descend(landscape, measured, starts, tolerance, springs)
+    on_surface, size = surface.starts(starts), surface.size
+    if len(surface.pinned):
+        found = _descend(landscape, measured, on_surface, tolerance, springs)
+    else:
+        own = landscape.underlying
+        if own.theory.own_fit and springs is None:
+            found = own.theory.own_fit(own, measured, on_surface[:, :size], tolerance)
+        else:
+            found = _descend(own, measured, on_surface[:, :size], tolerance, springs)
+        found = found._replace(points=np.hstack([found.points, starts[:, size:]]))
+    points = surface.followed(found.points, on_surface)
+    is_lost = np.asarray(~np.isfinite(points).all(axis=1))
+    found.points[:] = np.where(is_lost[:, None], starts, points).clip(surface.lower, surface.upper)
+    # A free quantity just follows, unless it leaves its range. Then the minimum is at an end.
+    is_outside = ((points < surface.lower) | (surface.upper < points)) & ~is_lost[:, None]
+    is_lost |= is_outside.any(axis=1)
+    found.deviance[is_lost], found.converged[is_lost] = np.inf, False
+    for column in np.flatnonzero(is_outside.any(axis=0)).tolist():
+        rows = np.flatnonzero(is_outside[:, column])
+        at_end = replace(landscape, held=(*landscape.held, column))
+        for end in filter(np.isfinite, (surface.lower[column], surface.upper[column])):
+            points[rows, column] = end
+            other = descend_in_lockstep(at_end, measured[rows], points[rows], tolerance, springs)
+            is_better = other.deviance < found.deviance[rows]
+            found.put(rows[is_better], other.take(is_better))
+    return found
 
 
 def descend_externally(
@@ -122,11 +146,52 @@ def descend_externally(
         result = minimizer(deviance, points[row, free] / scale, bounds=bounds)
         points[row, free], converged[row] = np.asarray(result.x) * scale, result.success
     points = np.clip(points, landscape.lower, landscape.upper)
+    if surface := landscape.theory.surface:
+        moved = surface.project(points, surface.every)
+        points = np.where(np.isnan(moved), points, moved)
     predicted = landscape.theory.predict(points)
     return Minima(points, predicted, landscape.inputs.deviance(predicted, measured), converged)
 
 
-def _expand(
+def _descend(
+    landscape: Landscape,
+    measured: Floats,
+    starts: Floats,
+    tolerance: float,
+    springs: Springs | None,
+) -> Minima:
+    """With derived quantities, steps go along their surface, and each trial is put back on it."""
+    own, inputs, surface = landscape.underlying, landscape.inputs, landscape.theory.surface
+    free, size = own.free, len(own.scale)
+    centres, stiffness = (each[free] for each in springs or np.zeros((2, size)))
+    points, predicted = starts.copy(), np.full(measured.shape, np.nan)
+    box = own.lower[free], own.upper[free]
+    n_rows = inputs.size + (len(surface.pinned) if surface else 0)
+    batch = FitBatch(points[:, free], box, own.scale[free], n_rows, tolerance)
+    while len(active := batch.in_state(gauss_newton.RUNNING)):
+        trials = points[active]
+        trials[:, free] = batch.trials(active)
+        if surface:
+            # Starts are on the surface already, and must not seem to have taken a step.
+            rows = batch.steps(active) > 0
+            trials[rows] = surface.stepped(points[active[rows]], trials[rows])
+            batch.move_trials(active, trials[:, free])
+        outcome = own.theory.predict(trials[:, :size])
+        values = inputs.deviance(outcome, measured[active])
+        accepted = batch.judge(active, values + (trials[:, free] - centres) ** 2 @ stiffness / 2)
+        if len(moved := active[accepted]):
+            points[moved], predicted[moved] = trials[accepted], outcome[accepted]
+            far = batch.steps(moved) < gauss_newton.FAR_STEPS
+            models = expand(own, points[moved, :size], predicted[moved], measured[moved], far)
+            models.gradient[:] += stiffness * (points[moved][:, free] - centres)
+            models.diagonal[:] = stiffness
+            batch.propose(moved, along(surface, points[moved], models) if surface else models)
+    converged = np.zeros(len(points), bool)
+    converged[batch.in_state(gauss_newton.CONVERGED)] = True
+    return Minima(points, predicted, inputs.deviance(predicted, measured), converged)
+
+
+def expand(
     landscape: Landscape, points: Floats, predicted: Floats, measured: Floats, far: Mask
 ) -> Expansions:
     """The gradient of D and the parts of its Gauss-Newton matrix, in the free parameters."""
@@ -134,3 +199,28 @@ def _expand(
     slope, curvature, headroom = landscape.inputs.derivatives(predicted, measured, far)
     gradient = np.einsum("tpr,tr->tp", jacobian, slope)
     return Expansions(gradient, np.zeros_like(gradient), curvature, headroom, jacobian)
+
+
+def along(surface: Surface, points: Floats, models: Expansions) -> Expansions:
+    """The expansions of D on the surface of the pinned quantities.
+
+    By the chain rule, the gradient becomes that of the Lagrangian. One stiff row for each quantity
+    keeps a step in the tangent plane, even where it turns at bounds.
+    """
+    columns, n_pinned = surface.movable, len(surface.pinned)
+    places = np.searchsorted(np.flatnonzero(surface.is_free), columns)
+    normals, moves, _ = surface.linearised(points, surface.pinned, columns)
+    normals, moves = (
+        (normals / surface.scale[columns]).swapaxes(1, 2),
+        moves * surface.scale[columns],
+    )
+    for slopes in (models.gradient[:, :, None], models.jacobian):
+        slopes[:, places] -= normals @ (moves @ slopes[:, places])
+    stiff = np.zeros((*models.gradient.shape, n_pinned))
+    stiff[:, places] = normals[:, :, :n_pinned]
+    ones = np.ones((len(points), n_pinned))
+    return models._replace(
+        curvature=np.hstack([models.curvature, _STIFFNESS * ones]),
+        headroom=np.hstack([models.headroom, np.inf * ones]),
+        jacobian=np.dstack([models.jacobian, stiff]),
+    )

@@ -27,6 +27,9 @@ _PLACES = np.sqrt([0, 2, 7, 13, 29, 41, 67, 97]) / 10
 
 def first_scaled(landscape: Landscape, measured: Floats, start: Floats) -> Landscape:
     """The landscape with the noise of its theory, and with scales in place of guesses at them."""
+    if surface := landscape.theory.surface:
+        own = first_scaled(landscape.underlying, measured, start[: surface.size])
+        return _with_derived_scales(landscape, own, start)
     if landscape.theory.is_regular:
         return calibrated(landscape, start)
     landscape = _widened(landscape, start)
@@ -39,6 +42,9 @@ def first_scaled(landscape: Landscape, measured: Floats, start: Floats) -> Lands
 
 def calibrated(landscape: Landscape, point: Floats) -> Landscape:
     """The landscape with each parameter's scale measured at `point`, where it has an effect."""
+    if surface := landscape.theory.surface:
+        own = calibrated(landscape.underlying, point[: surface.size])
+        return _with_derived_scales(landscape, own, point)
     free, predicted = landscape.free, landscape.theory.predict(point[None], strict=True)[0]
     is_regular = landscape.theory.is_regular
     for _ in range(1 if is_regular else _ROUNDS):
@@ -83,6 +89,18 @@ def stepped(landscape: Landscape, point: Floats, columns: Integers, steps: Float
     points = np.tile(point, (len(columns), 1))
     points[np.arange(len(columns)), columns] += inward
     return points.clip(landscape.lower, landscape.upper)
+
+
+def _with_derived_scales(landscape: Landscape, own: Landscape, point: Floats) -> Landscape:
+    """Take over what is known of the theory's `own` parameters, and propagate their scales."""
+    size, theory = len(own.scale), landscape.theory.with_noise(own.theory.noise)
+    landscape = replace(
+        landscape, theory=theory, scale=np.append(own.scale, landscape.scale[size:])
+    )
+    assert landscape.theory.surface
+    width = np.where(landscape.is_free, landscape.upper - landscape.lower, np.inf)[size:]
+    derived = np.minimum(landscape.theory.surface.scales(point[None])[0], width)
+    return replace(landscape, scale=np.append(own.scale, derived))
 
 
 def _widened(landscape: Landscape, point: Floats) -> Landscape:

@@ -6,16 +6,27 @@ returns NaN, it is undefined, and fits step back.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._model.input_function import InputFunction
+from pyhf_pvalues._model.input_function import InputFunction, Layout
 from pyhf_pvalues._model.parameters import ParameterSpace
 from pyhf_pvalues._model.theory import Theory, forward_differences
-from pyhf_pvalues._model.user_functions import GivenJacobian, call_at, read_predictions, show_point
+from pyhf_pvalues._model.user_functions import (
+    GivenJacobian,
+    call_at,
+    in_standard_sizes,
+    is_foreign,
+    read_predictions,
+    show_point,
+)
+
+# By these shares the predictions for arrays and for single points may differ, from rounding.
+_DOUBLE_ROUNDING, _SINGLE_ROUNDING = 1e-9, 1e-3
 
 
 class _UndefinedError(InputError):
@@ -36,15 +47,15 @@ class CallableTheory(Theory):
         vectorized: bool | None,
     ) -> None:
         self._function = function
-        self._names, self._inputs, self._shifted = own.names, inputs, shifted
+        self._names, self._inputs, self._shifted = own.names, Layout(inputs.inputs), shifted
         probes = _probes(own, inputs)
-        self._vectorized = False
+        self._vectorized = self._is_foreign = self._is_studied = False
         if vectorized is not False:
             self._vectorized = self._takes_arrays(probes, claimed=bool(vectorized))
         self._evaluate(own.start[None], strict=True)
-        self._jacobian = None
+        self._is_studied, self._jacobian = True, None
         if jacobian is not None:
-            self._jacobian = GivenJacobian(jacobian, own.names, inputs, self._vectorized)
+            self._jacobian = GivenJacobian(jacobian, own.names, self._inputs, self._vectorized)
             self._jacobian.check(self._evaluate, probes, _spread(own))
 
     @property
@@ -83,17 +94,24 @@ class CallableTheory(Theory):
 
     def _evaluate(self, points: Floats, *, strict: bool = False) -> Floats:
         """The function's own predictions, without RFit offsets."""
+        predicted = np.full((len(points), self._inputs.size), np.nan)
+        if not len(points):
+            return predicted
+        if not strict and np.isnan(points).any():  # the function is spared them
+            is_point = ~np.isnan(points).any(axis=1)
+            predicted[is_point] = self._evaluate(points[is_point])
+            return predicted
         if len(points) > 1 and (points == points[0]).all():  # as where a batch's fits start
             return np.repeat(self._evaluate(points[:1], strict=strict), len(points), axis=0)
         if self._vectorized and not strict:
             try:
-                return self._call(points, as_arrays=True)
+                return self._of_arrays(points)
             except _UndefinedError:
                 pass  # find the points at fault one by one
-        predicted = np.full((len(points), self._inputs.size), np.nan)
         for row, point in enumerate(points):
             try:
-                predicted[row] = self._call(point[None], as_arrays=self._vectorized)
+                call = self._of_arrays if self._vectorized else self._call
+                predicted[row] = call(point[None])
                 if strict:
                     self._require_finite(predicted[row], point)
             except _UndefinedError:
@@ -101,7 +119,11 @@ class CallableTheory(Theory):
                     raise
         return predicted
 
-    def _call(self, points: Floats, *, as_arrays: bool) -> Floats:
+    def _of_arrays(self, points: Floats) -> Floats:
+        call = partial(self._call, as_arrays=True)
+        return in_standard_sizes(call, points) if self._is_foreign else call(points)
+
+    def _call(self, points: Floats, *, as_arrays: bool = False) -> Floats:
         n_points = len(points)
         if as_arrays and n_points == self._inputs.size:
             points = np.vstack([points, points[:1]])  # or a square output could be read both ways
@@ -112,6 +134,8 @@ class CallableTheory(Theory):
                 f"The theory raised {error!r} at {self._show(points[0])}. Mend it, or use start "
                 "values and bounds that keep to where it is defined."
             ) from error
+        if not self._is_studied:
+            self._is_foreign |= is_foreign(output)
         try:
             predicted = read_predictions(output, self._inputs, len(points) if as_arrays else None)
         except InputError as error:
@@ -141,8 +165,17 @@ class CallableTheory(Theory):
             if claimed:
                 raise InputError(f"With arrays: {error} Or pass vectorized=False.") from error
             return False
-        noise = 1e-9 * np.abs(apart[defined]).max(axis=0)
-        agree = bool(np.all(np.abs(together[defined] - apart[defined]) <= noise))
+
+        def is_within(share: float, other: Floats) -> bool:
+            noise = share * np.abs(apart[defined]).max(axis=0)
+            return bool(np.all(np.abs(together - other)[defined] <= noise))
+
+        agree = is_within(_DOUBLE_ROUNDING, apart)
+        if not agree and is_within(_SINGLE_ROUNDING, apart):
+            # That is only rounding if no point's predictions depend on the other points.
+            copies = (np.broadcast_to(point, probes.shape) for point in probes)
+            alone = [self._call(each, as_arrays=True)[row] for row, each in enumerate(copies)]
+            agree = is_within(_DOUBLE_ROUNDING, np.array(alone))
         if claimed and not agree:
             raise InputError(
                 "The theory gives other values for arrays than for single points. Return each "
@@ -166,7 +199,7 @@ def _spread(own: ParameterSpace) -> Floats:
     return np.minimum(np.where(own.start == 0, 1, np.abs(own.start)), own.upper - own.lower)
 
 
-def _probes(own: ParameterSpace, inputs: InputFunction) -> Floats:
+def _probes(own: ParameterSpace, inputs: Layout) -> Floats:
     """A few points near the start. Their number is no input's size, so no axes can be confused."""
     sizes = {len(columns) for columns in inputs.columns} | {inputs.size}
     count = min(set(range(4, len(sizes) + 5)) - sizes)

@@ -1,6 +1,6 @@
 """The input function D(x̃, x): all terms of a model, over one flat vector of observables."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -26,33 +26,21 @@ from pyhf_pvalues._model.terms import (
 )
 
 
-class InputFunction:
-    """Arrays have one column an observable, in the order of the inputs, and one row a toy."""
+class Layout:
+    """Where each input lies among the observables. It holds none of their values."""
 
-    def __init__(self, inputs: Iterable[Input]) -> None:
-        self.inputs = tuple(inputs)
-        edges = np.cumsum([0, *(np.size(each.value) for each in self.inputs)])
+    def __init__(self, inputs: Sequence[Input]) -> None:
+        edges = np.cumsum([0, *(np.size(each.value) for each in inputs)])
         self.size = int(edges[-1])
-        self.columns = [np.arange(*edges[i : i + 2]) for i in range(len(self.inputs))]
-        self.terms = list(self._merged_terms())
-
-    @cached_property
-    def named_columns(self) -> dict[str, Integers]:
+        self.names = [each.name for each in inputs]
+        self.columns = [np.arange(*edges[i : i + 2]) for i in range(len(inputs))]
+        self.named_columns: dict[str, Integers] = {}
         """The columns behind each name. A channel wins over a parameter of the same name."""
-        named: dict[str, Integers] = {}
-        for each, columns in zip(self.inputs, self.columns, strict=True):
+        for each, columns in zip(inputs, self.columns, strict=True):
             if isinstance(each, CorrelatedGaussian):
-                named.update(zip(each.names, columns[:, None], strict=True))
-            elif not (isinstance(each, Constraint) and each.name in named):
-                named[each.name] = columns
-        return named
-
-    @cached_property
-    def is_count(self) -> Mask:
-        is_count = np.zeros(self.size, bool)
-        for term, columns in self.terms:
-            is_count[columns] = isinstance(term, PoissonTerm)
-        return is_count
+                self.named_columns.update(zip(each.names, columns[:, None], strict=True))
+            elif not (isinstance(each, Constraint) and each.name in self.named_columns):
+                self.named_columns[each.name] = columns
 
     def label(self, column: int) -> str:
         """An observable's name, for messages."""
@@ -60,6 +48,22 @@ class InputFunction:
             if column in columns:
                 return f"{name!r}, bin {column - columns[0]}" if len(columns) > 1 else repr(name)
         return f"observable {column}"
+
+
+class InputFunction(Layout):
+    """Arrays have one column an observable, in the order of the inputs, and one row a toy."""
+
+    def __init__(self, inputs: Iterable[Input]) -> None:
+        self.inputs = tuple(inputs)
+        super().__init__(self.inputs)
+        self.terms = list(self._merged_terms())
+
+    @cached_property
+    def is_count(self) -> Mask:
+        is_count = np.zeros(self.size, bool)
+        for term, columns in self.terms:
+            is_count[columns] = isinstance(term, PoissonTerm)
+        return is_count
 
     def deviance(self, predicted: Floats, measured: Floats) -> Floats:
         """D by toy: −2 ln L, counted from the saturated model. Where undefined, it is infinite."""

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from pyhf_pvalues._fitting.lockstep import Landscape, Minima
     from pyhf_pvalues._model.model import Model
     from pyhf_pvalues._model.parameters import ParameterSpace
+    from pyhf_pvalues._model.surface import Surface
+
+_DERIVATIVE_STEP = 1e-5  # in scales: it trades the error from curvature against that from rounding
 
 
 class Theory(ABC):
@@ -41,6 +44,14 @@ class Theory(ABC):
 
     noise = 0.0
     """By how many sigmas the predictions scatter about a smooth function, as from rounding."""
+
+    surface: "Surface | None" = None
+    """If the last parameters are derived from the others: the surface that ties them together."""
+
+    @property
+    def underlying(self) -> "Theory":
+        """The theory without its derived quantities."""
+        return self
 
     @property
     @abstractmethod
@@ -84,6 +95,10 @@ class Theory(ABC):
             "Only a workspace has a luminosity to scale. Change the theory and its inputs instead."
         )
 
+    def within(self, lower: Floats, upper: Floats, scale: Floats, is_free: Mask) -> Self:
+        """The theory for fits in these ranges. Only derived quantities need to know them."""
+        return self
+
     def point_at(self, space: "ParameterSpace", values: Mapping[str, Any]) -> Floats:
         """The start values with `values` in their place, and any derived quantities in step."""
         return space.point(values)
@@ -108,6 +123,12 @@ class _Tally(threading.local):
 
 
 tally = _Tally()
+
+
+def derivative_steps(points: Floats, scale: Floats, upper: Floats, noise: float) -> Floats:
+    """By point and parameter. They are wider for a noisy theory, and turn round at a bound."""
+    steps = np.maximum(max(_DERIVATIVE_STEP, 3 * noise**0.5) * scale, 1e-11 * np.abs(points))
+    return np.where(points + steps > upper, -steps, steps)
 
 
 def forward_differences(

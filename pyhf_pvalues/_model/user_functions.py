@@ -8,8 +8,10 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._model.input_function import InputFunction
+from pyhf_pvalues._model.input_function import Layout
 from pyhf_pvalues._model.theory import forward_differences, tally
+
+_SIZES = (16, 256, 4096)  # more of them would waste less on padding, and more on compiling
 
 
 def call_at(
@@ -22,12 +24,31 @@ def call_at(
         return function(**dict(zip(names, values, strict=True)))
 
 
+def is_foreign(output: Any) -> bool:
+    """Whether it holds arrays of another library, such as JAX, or NumPy's views of them."""
+    if isinstance(output, Mapping | list | tuple):
+        return any(map(is_foreign, output.values() if isinstance(output, Mapping) else output))
+    if isinstance(output, np.ndarray):
+        return isinstance(output.base, memoryview)
+    return hasattr(output, "__dlpack__")
+
+
+def in_standard_sizes(evaluate: Callable[[Floats], Floats], points: Floats) -> Floats:
+    """`evaluate(points)`, from calls that are padded to one of a few sizes.
+
+    JAX and its like compile a function anew for each size, and no two batches of fits are alike.
+    """
+    size = next((each for each in _SIZES if len(points) <= 3 * each), _SIZES[-1])
+    padded = np.pad(points, [(0, -len(points) % size), (0, 0)], mode="edge")
+    return np.concatenate([*map(evaluate, np.split(padded, len(padded) // size))])[: len(points)]
+
+
 def show_point(names: Sequence[str], point: Floats) -> str:
     values = zip(names, point, strict=True)
     return ", ".join(f"{name}={value:.8g}" for name, value in values) or "its only point"
 
 
-def read_predictions(output: Any, inputs: InputFunction, n_points: int | None) -> Floats:
+def read_predictions(output: Any, inputs: Layout, n_points: int | None) -> Floats:
     """One row a point. `n_points` is None for the output of a scalar call."""
     out = np.empty((n_points or 1, inputs.size))
     whole = out.shape if n_points else (inputs.size,)
@@ -48,7 +69,7 @@ def read_predictions(output: Any, inputs: InputFunction, n_points: int | None) -
     return out
 
 
-def _read_jacobian(output: Any, inputs: InputFunction, names: Sequence[str]) -> Floats:
+def _read_jacobian(output: Any, inputs: Layout, names: Sequence[str]) -> Floats:
     """By observable and parameter, from a matrix or a mapping of input names to rows."""
     if not isinstance(output, Mapping):
         return _real(output, "the Jacobian").reshape(inputs.size, len(names))
@@ -61,7 +82,7 @@ def _read_jacobian(output: Any, inputs: InputFunction, names: Sequence[str]) -> 
     return out
 
 
-def _pieces(output: Any, inputs: InputFunction) -> list[tuple[str, Any, Any]]:
+def _pieces(output: Any, inputs: Layout) -> list[tuple[str, Any, Any]]:
     """The name, columns and value of each prediction, from a mapping or any sequence that fits."""
     named = inputs.named_columns
     if isinstance(output, Mapping):
@@ -74,7 +95,7 @@ def _pieces(output: Any, inputs: InputFunction) -> list[tuple[str, Any, Any]]:
     is_sequence = isinstance(output, Sequence) or np.ndim(output) > 0
     layouts = (
         list(named.items()),
-        [(each.name, columns) for each, columns in zip(inputs.inputs, inputs.columns, strict=True)],
+        list(zip(inputs.names, inputs.columns, strict=True)),
         [(name, [column]) for name, columns in named.items() for column in columns],
     )
     if inputs.size == 1 and not isinstance(output, list | tuple):
@@ -105,17 +126,23 @@ class GivenJacobian:
         self,
         function: Callable[..., Any],
         names: Sequence[str],
-        inputs: InputFunction,
+        inputs: Layout,
         may_take_arrays: bool,
     ) -> None:
         if not callable(function):
             raise InputError("jacobian must be a function, called like the theory.")
         self._function, self._names, self._inputs = function, names, inputs
-        self._takes_arrays = may_take_arrays
+        self._takes_arrays, self._is_foreign = may_take_arrays, False
 
     def __call__(self, points: Floats) -> Floats:
         """By point, parameter and observable. Where the function fails, the values are NaN."""
-        matrices = self._of_arrays(points) if self._takes_arrays else None
+        matrices = None
+        if self._takes_arrays and len(points):
+            with suppress(InputError):
+                of_arrays = self._of_arrays
+                matrices = (
+                    in_standard_sizes(of_arrays, points) if self._is_foreign else of_arrays(points)
+                )
         if matrices is None:
             matrices = np.full((len(points), self._inputs.size, len(self._names)), np.nan)
             for row, point in enumerate(points):
@@ -133,7 +160,11 @@ class GivenJacobian:
         probes, predicted = probes[defined], predicted[defined]
         if len(probes) == 0:
             return
-        self._takes_arrays = self._takes_arrays and self._of_arrays(probes) is not None
+        try:
+            if self._takes_arrays:
+                self._of_arrays(probes)
+        except InputError:
+            self._takes_arrays = False
         if not self._takes_arrays:
             self._of_point(probes[0])  # to show what is wrong, if it cannot be called at all
         given, columns = self(probes), np.arange(len(self._names))
@@ -164,15 +195,14 @@ class GivenJacobian:
                 "parameters."
             ) from error
 
-    def _of_arrays(self, points: Floats) -> Floats | None:
-        """None unless it gives one matrix a point, with the points along the first axis."""
+    def _of_arrays(self, points: Floats) -> Floats:
+        """Fails unless it gives one matrix a point, with the points along the first axis."""
         if len(points) == self._inputs.size:  # or a square output could be read both ways
-            padded = self._of_arrays(np.vstack([points, points[:1]]))
-            return None if padded is None else padded[:-1]
-        try:
+            return self._of_arrays(np.vstack([points, points[:1]]))[:-1]
+        with suppress(Exception):
             output = call_at(self._function, self._names, points, as_arrays=True)
             matrices = np.asarray(output, dtype=float)
-        except Exception:  # it may well take single points only
-            return None
-        shape = len(points), self._inputs.size, len(self._names)
-        return matrices if matrices.shape == shape else None
+            if matrices.shape == (len(points), self._inputs.size, len(self._names)):
+                self._is_foreign = self._is_foreign or is_foreign(output)
+                return matrices
+        raise InputError("The jacobian takes single points only.")

@@ -171,7 +171,10 @@ def compare(
     settings = Settings.of(options)
     threshold = None if threshold is None else finite_number(threshold, "The threshold")
     if not is_nested(require_model(null), require_model(alternative)):
-        null, alternative = null._without_placeholders(), alternative._without_placeholders()
+        null, alternative = (
+            null._without_placeholders(alternative),
+            alternative._without_placeholders(null),
+        )
     return run_test(PValueTest("compare", [null, alternative], settings, bool(signed), threshold))
 
 

@@ -44,6 +44,7 @@ class ToyTest(ABC, Generic[ResultT]):
     def fingerprint(self) -> str:
         settings = self.settings
         options = [settings.method, _as_arrays(settings.generate_at or {}), not settings.minimizer]
+        options += settings.nuisance_choice
         return fingerprint(self.models, [self.name, self._arguments, options])
 
 

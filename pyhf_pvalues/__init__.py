@@ -7,11 +7,19 @@ if TYPE_CHECKING:
     from pyhf_pvalues._diagnostics import Diagnostic
     from pyhf_pvalues._errors import PValueError, PValueWarning
     from pyhf_pvalues._formats.adapter import from_pyhf
+    from pyhf_pvalues._formats.signals import signals
     from pyhf_pvalues._inference.exclusion import Exclusion, exclusion
+    from pyhf_pvalues._inference.expected_significance import (
+        ExpectedSignificance,
+        expected_significance,
+    )
     from pyhf_pvalues._inference.fit import Fit, fit
+    from pyhf_pvalues._inference.global_discovery import GlobalPValue, global_discovery
+    from pyhf_pvalues._inference.grid import Grid, exclusion_grid
     from pyhf_pvalues._inference.interval import Interval, interval
     from pyhf_pvalues._inference.limit import Limit, upper_limit
     from pyhf_pvalues._inference.merge import merge
+    from pyhf_pvalues._inference.model_independent import ModelIndependent, model_independent
     from pyhf_pvalues._inference.p_value import PValue, compare, discovery, goodness_of_fit
     from pyhf_pvalues._model.inputs import (
         AsymmetricGaussian,
@@ -29,12 +37,16 @@ __all__ = [
     "CorrelatedGaussian",
     "Diagnostic",
     "Exclusion",
+    "ExpectedSignificance",
     "Fit",
     "Gaussian",
+    "GlobalPValue",
+    "Grid",
     "Input",
     "Interval",
     "Limit",
     "Model",
+    "ModelIndependent",
     "PValue",
     "PValueError",
     "PValueWarning",
@@ -43,12 +55,17 @@ __all__ = [
     "compare",
     "discovery",
     "exclusion",
+    "exclusion_grid",
+    "expected_significance",
     "fit",
     "from_pyhf",
+    "global_discovery",
     "goodness_of_fit",
     "interval",
     "load",
     "merge",
+    "model_independent",
+    "signals",
     "upper_limit",
 ]
 
@@ -57,6 +74,11 @@ _HOMES = {
     "_errors": ("PValueError", "PValueWarning"),
     "_formats.adapter": ("from_pyhf",),
     "_inference.exclusion": ("Exclusion", "exclusion"),
+    "_formats.signals": ("signals",),
+    "_inference.expected_significance": ("ExpectedSignificance", "expected_significance"),
+    "_inference.global_discovery": ("GlobalPValue", "global_discovery"),
+    "_inference.grid": ("Grid", "exclusion_grid"),
+    "_inference.model_independent": ("ModelIndependent", "model_independent"),
     "_inference.fit": ("Fit", "fit"),
     "_inference.interval": ("Interval", "interval"),
     "_inference.limit": ("Limit", "upper_limit"),

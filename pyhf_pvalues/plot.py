@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING
 
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._inference.exclusion import Exclusion
+from pyhf_pvalues._inference.grid import Grid
 from pyhf_pvalues._inference.interval import Interval
 from pyhf_pvalues._inference.limit import Limit
 from pyhf_pvalues._inference.p_value import PValue
 from pyhf_pvalues._report import scan_plots, toy_plots
 from pyhf_pvalues._report.canvas import axes_or_new
+from pyhf_pvalues._report.result import ToyResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["distribution", "scan", "significance"]
+__all__ = ["contour", "distribution", "result", "scan", "significance"]
 
 
 def distribution(result: PValue | Exclusion, ax: Axes | None = None) -> Axes:
@@ -55,11 +57,35 @@ def scan(result: Limit | Interval, ax: Axes | None = None) -> Axes:
     raise _wrong_type("scan", "a Limit or an Interval", result)
 
 
+def contour(grid: Grid, ax: Axes | None = None) -> Axes:
+    """The observed and expected exclusion contours with their bands, and the asymptotic ones.
+
+    A grid that spans no plane shows each signal's CLs instead.
+
+    Draws on `ax`, or in a new figure, and returns the axes.
+    """
+    if isinstance(grid, Grid):
+        return grid._draw(axes_or_new(ax))
+    raise _wrong_type("contour", "a Grid", grid)
+
+
+def result(result: ToyResult, ax: Axes | None = None) -> Axes:
+    """The usual picture of any toy test's result: the one that its command's --plot makes.
+
+    Draws on `ax`, or in a new figure, and returns the axes.
+    """
+    if isinstance(result, ToyResult):
+        return result._draw(axes_or_new(ax))
+    raise _wrong_type("result", "toy results", result)
+
+
 def _wrong_type(function: str, accepted: str, result: object) -> InputError:
     if isinstance(result, Limit | Interval):
         remedy = "Use plot.scan."
     elif isinstance(result, PValue | Exclusion):
         remedy = "Use plot.distribution."
+    elif isinstance(result, ToyResult):
+        remedy = "Use plot.result."
     else:
         remedy = "Give it the result of a toy test."
     return InputError(f"plot.{function} draws {accepted}, not {type(result).__name__}. {remedy}")

@@ -11,7 +11,7 @@ import pyhf_pvalues as pv
 TOY_RESULT = """test model method rtol seed n_toys n_failed n_calls precise warnings
     diagnostics version"""
 FIELDS = {
-    "Fit": "model parameters deviance converged diagnostics version",
+    "Fit": "model parameters errors pulls deviance converged diagnostics version",
     "PValue": f"""{TOY_RESULT} statistic threshold log_p relative_error is_upper_bound p p_error
         significance significance_two_sided p_asymptotic significance_asymptotic dof generated_at
         toys""",
@@ -22,9 +22,17 @@ FIELDS = {
         limit_asymptotic expected_asymptotic scan""",
     "Interval": f"""{TOY_RESULT} poi confidence best_fit lower lower_error upper upper_error
         lower_asymptotic upper_asymptotic scan""",
+    "Grid": f"{TOY_RESULT} level labels coordinates results limits failed changes_side",
+    "ModelIndependent": f"{TOY_RESULT} level luminosity rows failed",
+    "ExpectedSignificance": f"""{TOY_RESULT} poi poi_true expected expected_error
+        expected_asymptotic is_lower_bound generated_at toys""",
 }
+FIELDS["GlobalPValue"] = (
+    f"{FIELDS['PValue']} best local statistics trials_factor trials_factor_error"
+)
 SIGNATURES = {
-    "from_pyhf": "source data measurement patches poi",
+    "from_pyhf": "source data measurement patches poi patchset signal verify clip",
+    "signals": "source patchset region data measurement patches poi verify clip",
     "Model": "theory parameters inputs poi jacobian vectorized name",
     "Parameter": "start bounds",
     "Input": "name value syst",
@@ -39,6 +47,10 @@ SIGNATURES = {
     "exclusion": "model poi_test options",
     "upper_limit": "model level options",
     "interval": "model confidence options",
+    "exclusion_grid": "signals level limits options",
+    "model_independent": "source channels luminosity level options",
+    "expected_significance": "model poi_true options",
+    "global_discovery": "signals options",
     "load": "path",
     "merge": "runs",
 }
@@ -56,11 +68,12 @@ def test_the_top_level():
 def test_the_modules():
     assert public(each.name for each in pkgutil.iter_modules(pv.__path__)) == {"infer", "plot"}
     assert set(pv.infer.__all__) == {"ToyCalculator", "hypotest", "upper_limit"}
-    assert set(pv.plot.__all__) == {"distribution", "scan", "significance"}
+    assert set(pv.plot.__all__) == {"contour", "distribution", "result", "scan", "significance"}
 
 
 def test_the_members_of_a_model():
     members = "bound deviance fix name observe parameters poi predict rfit scan"
+    members += " asimov blind scale with_poi without"
     assert public(dir(pv.Model)) == set(members.split())
 
 
@@ -77,4 +90,4 @@ def test_the_fields(name):
 def test_the_options():
     options = inspect.signature(pv.compare).parameters["options"].annotation.__args__[0]
     names = "rtol max_toys max_seconds seed method generate_at minimizer workers executor save"
-    assert set(options.__annotations__) == {*names.split(), "progress"}
+    assert set(options.__annotations__) == {*names.split(), "progress", "nuisances", "over", "beta"}

@@ -5,56 +5,68 @@ from contextlib import ExitStack
 from typing import Any
 
 import pyhf_pvalues as pv
-from pyhf_pvalues._cli import output
-from pyhf_pvalues._cli.models import files_of, load_models, load_signals
+from pyhf_pvalues._cli import models, output
 from pyhf_pvalues._cli.options import ModelOptions, OutputOptions, Values, take
 from pyhf_pvalues._cli.process import stdout_reserved
 from pyhf_pvalues._errors import Interrupted
-from pyhf_pvalues._model.model import Model
+from pyhf_pvalues._inference.model_independent import table_of
+from pyhf_pvalues._report.result import Result
 from pyhf_pvalues._running.workers import connect
 
-
-def run_test(name: str, source: str, options: dict[str, Any]) -> None:
-    """Run the test of this name on one model."""
-    _run(name, [source], load_models, options)
+_Load = Callable[[ModelOptions], Sequence[Any]]
+"""Gives a test's positional arguments."""
 
 
-def compare(
-    sources: Sequence[str], null: Values, null_signal: str | None, options: dict[str, Any]
-) -> None:
-    def load_pair(sources: Sequence[str], settings: ModelOptions) -> list[Model]:
+def one_model(test: str, source: str, **options: Any) -> None:
+    """Run the package's function of this name."""
+    _run(getattr(pv, test), [source], lambda each: models.load_models([source], each), options)
+
+
+def compare(sources: Sequence[str], null: Values, null_signal: str | None, **options: Any) -> None:
+    def load_pair(settings: ModelOptions) -> Sequence[Any]:
         if null_signal is not None:
-            return load_signals(sources[0], null_signal, settings)
-        models = load_models(sources, settings)
-        return [models[0].fix(dict(null)), *models] if null else models
+            return models.load_two_signals(sources[0], null_signal, settings)
+        loaded = models.load_models(sources, settings)
+        return [loaded[0].fix(dict(null)), *loaded] if null else loaded
 
-    _run("compare", sources, load_pair, options)
+    _run(pv.compare, sources, load_pair, options)
 
 
-def merge(runs: Sequence[str], options: dict[str, Any]) -> None:
+def search(test: str, source: str, region: str | None, where: Values, **options: Any) -> None:
+    """Run the package's function of this name on the signals of a search."""
+
+    def load(settings: ModelOptions) -> Sequence[Any]:
+        return [models.load_search(source, region, dict(where), settings)]
+
+    _run(getattr(pv, test), [source], load, options)
+
+
+def model_independent(source: str, channels: Sequence[str], **options: Any) -> None:
+    _run(table_of, [source], lambda each: [models.load_regions(source, channels, each)], options)
+
+
+def stored(test: str, runs: Sequence[str], **options: Any) -> None:
+    """Deliver what `load` or `merge` makes of run files."""
     outputs = take(OutputOptions, options)
     output.check(outputs, inputs=runs)
-    output.deliver(pv.merge(*runs), outputs)
+    output.deliver(getattr(pv, test)(*runs), outputs)
 
 
 def _run(
-    test: str,
-    sources: Sequence[str],
-    load: Callable[[Sequence[str], ModelOptions], list[Model]],
-    options: dict[str, Any],
+    test: Callable[..., Result], sources: Sequence[str], load: _Load, options: dict[str, Any]
 ) -> None:
     settings, outputs = take(ModelOptions, options), take(OutputOptions, options)
-    output.check(outputs, inputs=[*files_of(sources, settings), options["save"]])
-    keywords = {name: value for name, value in options.items() if value is not None}
-    if outputs.quiet:
+    output.check(outputs, inputs=[*models.files_of(sources, settings), options.get("save")])
+    keywords = {name: value for name, value in options.items() if value not in (None, ())}
+    if outputs.quiet and "save" in options:  # a fit has neither
         keywords["progress"] = False
     with ExitStack() as cluster:  # left last: the result must not wait on a scheduler
         try:
             with stdout_reserved():
-                models = load(sources, settings)
+                arguments = load(settings)
                 if "scheduler" in keywords:
                     keywords["executor"] = cluster.enter_context(connect(keywords.pop("scheduler")))
-                result = getattr(pv, test)(*models, **keywords)
+                result = test(*arguments, **keywords)
         except Interrupted as interruption:
             if interruption.result is not None:
                 output.deliver(interruption.result, outputs)

@@ -7,8 +7,16 @@ import click
 from pyhf_pvalues._cli.options import (
     Values,
     assignments,
+    axes,
+    grid_outputs,
+    hybrid_option,
+    model_options,
+    nuisance_options,
     numbers,
     output_options,
+    run_options,
+    signals_options,
+    table_options,
     toy_test_options,
 )
 from pyhf_pvalues._cli.process import supervised
@@ -16,6 +24,14 @@ from pyhf_pvalues._cli.process import supervised
 _MODEL_HELP = (
     "A model is a pyhf workspace file, - for a workspace on standard input, or script.py:name "
     "for a Model, or a function that returns one, in a Python file."
+)
+_SIGNALS_HELP = (
+    "SOURCE is a folder or archive from HEPData, a background-only workspace with --patchset, or "
+    "script.py:name for a mapping of names to Models, or a function that returns one."
+)
+_level_option = click.option("--level", type=float, help="CLs at the limit.  [default: 0.05]")
+_confidence_option = click.option(
+    "--confidence", type=float, help="The confidence level.  [default: 0.6827]"
 )
 
 
@@ -27,45 +43,50 @@ def main() -> None:
 
 @main.command(epilog=_MODEL_HELP)
 @click.argument("model")
-@toy_test_options
+@nuisance_options
+@toy_test_options()
 def discovery(model: str, **options: Any) -> None:
     """The p-value of the background-only hypothesis."""
-    _test("discovery", model, options)
+    _act("one_model", "discovery", model, is_lenient=True, **options)
 
 
 @main.command(epilog=_MODEL_HELP)
 @click.argument("model")
 @click.option("--test-poi", "poi_test", type=float, help="The value to test.  [default: 1]")
-@toy_test_options
+@hybrid_option
+@toy_test_options()
 def exclusion(model: str, **options: Any) -> None:
     """CLs at one value of the parameter of interest."""
-    _test("exclusion", model, options)
+    _act("one_model", "exclusion", model, is_lenient=True, **options)
 
 
 @main.command("upper-limit", epilog=_MODEL_HELP)
 @click.argument("model")
-@click.option("--level", type=float, help="CLs at the limit.  [default: 0.05]")
-@toy_test_options
+@_level_option
+@hybrid_option
+@toy_test_options()
 def upper_limit(model: str, **options: Any) -> None:
     """Observed and expected upper limits, by CLs."""
-    _test("upper_limit", model, options)
+    _act("one_model", "upper_limit", model, is_lenient=True, **options)
 
 
 @main.command(epilog=_MODEL_HELP)
 @click.argument("model")
-@click.option("--confidence", type=float, help="The confidence level.  [default: 0.6827]")
-@toy_test_options
+@_confidence_option
+@nuisance_options
+@toy_test_options()
 def interval(model: str, **options: Any) -> None:
     """A Feldman-Cousins confidence interval."""
-    _test("interval", model, options)
+    _act("one_model", "interval", model, is_lenient=True, **options)
 
 
 @main.command("goodness-of-fit", epilog=_MODEL_HELP)
 @click.argument("model")
-@toy_test_options
+@nuisance_options
+@toy_test_options()
 def goodness_of_fit(model: str, **options: Any) -> None:
     """The p-value of the model against the saturated one."""
-    _test("goodness_of_fit", model, options)
+    _act("one_model", "goodness_of_fit", model, is_lenient=True, **options)
 
 
 @main.command(epilog=_MODEL_HELP)
@@ -74,7 +95,8 @@ def goodness_of_fit(model: str, **options: Any) -> None:
 @click.option("--null-signal", metavar="NAME", help="The null is MODEL with this signal.")
 @click.option("--signed", is_flag=True, help="Let the statistic be negative.")
 @click.option("--threshold", type=float, help="By default the observed statistic.")
-@toy_test_options
+@nuisance_options
+@toy_test_options()
 def compare(models: tuple[str, ...], null: Values, null_signal: str | None, **options: Any) -> None:
     """The p-value of one model against another, nested or not.
 
@@ -90,25 +112,126 @@ def compare(models: tuple[str, ...], null: Values, null_signal: str | None, **op
         raise click.UsageError(
             "Give two models, or one model and either --null NAME=VALUE or --null-signal NAME."
         )
-    with supervised():
-        from pyhf_pvalues._cli import actions
+    _act("compare", models, null, null_signal, is_lenient=True, **options)
 
-        actions.compare(models, null, null_signal, options)
+
+@main.command(epilog=_MODEL_HELP)
+@click.argument("model")
+@click.option(
+    "--parameter",
+    "points",
+    metavar="NAME[=LO:HI:N]",
+    multiple=True,
+    required=True,
+    callback=axes,
+    help="A parameter, with N values from LO to HI; once or twice.",
+)
+@click.option(
+    "--confidence",
+    type=float,
+    multiple=True,
+    help="A confidence level; repeatable.  [default: 0.6827 and 0.9545]",
+)
+@nuisance_options
+@toy_test_options(rtol=0.05)
+def region(model: str, points: dict[str, Any], **options: Any) -> None:
+    """A Feldman-Cousins confidence region, or a 1 - CL curve."""
+    _act(
+        "one_model",
+        "region",
+        model,
+        points=points if any(points.values()) else list(points),
+        **options,
+    )
+
+
+@main.command(epilog=_MODEL_HELP)
+@click.argument("model")
+@assignments("--at", "NAME=V", numbers, "A true value; repeatable.", required=True)
+@_confidence_option
+@toy_test_options()
+def coverage(model: str, at: Values, **options: Any) -> None:
+    """How often the asymptotic and the toy intervals hold the true value."""
+    _act("one_model", "coverage", model, at=dict(at), **options)
+
+
+@main.command("expected-significance", epilog=_MODEL_HELP)
+@click.argument("model")
+@click.option("--poi-true", type=float, help="The true signal strength.  [default: 1]")
+@toy_test_options()
+def expected_significance(model: str, **options: Any) -> None:
+    """The significance to expect if the signal is there."""
+    _act("one_model", "expected_significance", model, **options)
+
+
+@main.command(epilog=_MODEL_HELP)
+@click.argument("model")
+@model_options
+@table_options
+def fit(model: str, **options: Any) -> None:
+    """The best fit, with errors and pulls."""
+    _act("one_model", "fit", model, **options)
+
+
+@main.command(epilog=_SIGNALS_HELP)
+@click.argument("source")
+@_level_option
+@click.option("--limits", is_flag=True, help="Also find each signal's upper limit.")
+@hybrid_option
+@signals_options
+@run_options(rtol=0.05)
+@output_options
+@grid_outputs
+def grid(source: str, **options: Any) -> None:
+    """CLs for every signal of a search, and its exclusion contours."""
+    _act("search", "exclusion_grid", source, **options)
+
+
+@main.command("global-discovery", epilog=_SIGNALS_HELP)
+@click.argument("source")
+@signals_options
+@run_options()
+@output_options
+def global_discovery(source: str, **options: Any) -> None:
+    """The global p-value of the most significant of several signals."""
+    _act("search", "global_discovery", source, **options)
+
+
+@main.command("model-independent")
+@click.argument("workspace")
+@click.argument("channels", nargs=-1, metavar="[CHANNEL]...")
+@click.option("--channel", metavar="NAME", multiple=True, help="Another way to name a region.")
+@click.option("--luminosity", type=float, help="In 1/fb, for visible cross sections in fb.")
+@_level_option
+@hybrid_option
+@toy_test_options(rtol=0.02)
+def model_independent(
+    workspace: str, channels: tuple[str, ...], channel: tuple[str, ...], **options: Any
+) -> None:
+    """Limits on the signal events in one-bin signal regions, and their p-values."""
+    _act("model_independent", workspace, channels + channel, **options)
+
+
+@main.command()
+@click.argument("run")
+@output_options
+@grid_outputs
+def show(run: str, **options: Any) -> None:
+    """The result in a --save file, finished or not."""
+    _act("stored", "load", [run], **options)
 
 
 @main.command()
 @click.argument("runs", nargs=-1, required=True, metavar="RUN...")
 @output_options
+@grid_outputs
 def merge(runs: tuple[str, ...], **options: Any) -> None:
     """Combine the --save files of runs with different seeds."""
+    _act("stored", "merge", runs, **options)
+
+
+def _act(action: str, /, *arguments: Any, **options: Any) -> None:
     with supervised():
         from pyhf_pvalues._cli import actions
 
-        actions.merge(runs, options)
-
-
-def _test(name: str, model: str, options: dict[str, Any]) -> None:
-    with supervised():
-        from pyhf_pvalues._cli import actions
-
-        actions.run_test(name, model, options)
+        getattr(actions, action)(*arguments, **options)

@@ -1,6 +1,7 @@
 """From a command's arguments and model options to models."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,11 @@ from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._formats.adapter import from_pyhf
 from pyhf_pvalues._formats.files import read_json
 from pyhf_pvalues._formats.patches import select_signal
+from pyhf_pvalues._formats.signals import signals
+from pyhf_pvalues._inference.model_independent import counting_experiments
+from pyhf_pvalues._inference.signal_set import SignalSet
 from pyhf_pvalues._model.model import Model
+from pyhf_pvalues._model.parameters import matching
 
 
 def load_models(sources: Sequence[str], options: ModelOptions) -> list[Model]:
@@ -30,15 +35,37 @@ def load_models(sources: Sequence[str], options: ModelOptions) -> list[Model]:
     return _edited(models, options)
 
 
-def load_signals(source: str, null_signal: str, options: ModelOptions) -> list[Model]:
+def load_two_signals(source: str, null_signal: str, options: ModelOptions) -> list[Model]:
     """One workspace with the null's signal, and with the alternative's."""
     if options.patchset is None or options.signal is None:
         raise InputError("--null-signal needs --patchset FILE and the alternative's --signal NAME.")
     if split_reference(source) is not None:
         _refuse_workspace_options(source, options)
-    workspace = source if Path(source).is_file() else read_json(source)  # pipes are read once
+    workspace = _rereadable(source)
     both = replace(options, signal=null_signal), options
     return _edited([_from_workspace(workspace, each) for each in both], options)
+
+
+def load_search(
+    source: str, region: str | None, where: Mapping[str, Any], options: ModelOptions
+) -> Mapping[str, Model]:
+    """The signals of a download, of a workspace with its patchset, or of `script.py:name`."""
+    if (reference := split_reference(source)) is None:
+        found = signals(source, region=region, **_keywords(options))
+        return _EditedSignals(found.where(**where) if where else found, replace(options, poi=None))
+    _refuse_workspace_options(source, options)
+    if region or where:
+        raise InputError(f"--region and --where choose within a download, not within {source}.")
+    return _EditedSignals(Script(reference[0]).signals(reference[1]), options)
+
+
+def load_regions(source: str, channels: Sequence[str], options: ModelOptions) -> dict[str, Model]:
+    """The counting experiment of each signal region."""
+    models = counting_experiments(_rereadable(source), channels, **_keywords(options))
+    return {
+        name: _edited([model], _for_region(options, name, models))[0]
+        for name, model in models.items()
+    }
 
 
 def files_of(sources: Sequence[str], options: ModelOptions) -> list[str | Path | None]:
@@ -47,31 +74,81 @@ def files_of(sources: Sequence[str], options: ModelOptions) -> list[str | Path |
     return [*paths, *options.patches, options.patchset]
 
 
-def _from_workspace(workspace: Any, options: ModelOptions) -> Model:
-    patches = list(options.patches)
-    if options.patchset is not None:
-        patches.insert(0, select_signal(options.patchset, options.signal))
-    elif options.signal is not None:
+class _EditedSignals(Mapping[str, Model]):
+    """Signals to which the model options apply as each is loaded."""
+
+    def __init__(self, models: Mapping[str, Model], options: ModelOptions) -> None:
+        self._signals = SignalSet(models)
+        self._options = replace(options, measurement=None, patches=(), patchset=None)
+        self.name, self.labels = self._signals.name, self._signals.labels
+        self.coordinates = self._signals.coordinates
+
+    @property
+    def _digest(self) -> str:
+        edits = {name: value for name, value in vars(self._options).items() if value}
+        return f"{self._signals.digest} {edits}"
+
+    def __getitem__(self, name: str) -> Model:
+        return _edited([_with_poi(self._signals[name], self._options.poi)], self._options)[0]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._signals)
+
+    def __len__(self) -> int:
+        return len(self._signals)
+
+
+def _rereadable(source: str) -> Any:
+    """A pipe can be read only once."""
+    return source if Path(source).is_file() else read_json(source)
+
+
+def _keywords(options: ModelOptions) -> dict[str, Any]:
+    """For `from_pyhf`, and whatever takes its keywords."""
+    if options.signal is not None and options.patchset is None:
         raise InputError("--signal names a member of a patchset. Give that with --patchset FILE.")
-    return from_pyhf(workspace, measurement=options.measurement, patches=patches, poi=options.poi)
+    names = "measurement", "patches", "poi", "patchset", "clip"
+    keywords = {name: getattr(options, name) for name in names} | {"verify": not options.no_verify}
+    return keywords if options.signal is None else keywords | {"signal": options.signal}
+
+
+def _from_workspace(workspace: Any, options: ModelOptions) -> Model:
+    keywords = _keywords(options)
+    if options.is_lenient and options.patchset is not None and not options.no_verify:
+        signal = select_signal(keywords.pop("patchset"), keywords.pop("signal", None))
+        keywords["patches"] = [signal, *options.patches]
+    return from_pyhf(workspace, **keywords)
 
 
 def _refuse_workspace_options(source: str, options: ModelOptions) -> None:
-    if options.measurement or options.patches or options.patchset or options.signal:
+    if any((options.measurement, options.patches, options.patchset, options.signal, options.clip)):
         raise InputError(
-            f"--measurement, --patch, --patchset and --signal apply to workspaces, not to {source}."
+            "--measurement, --patch, --patchset, --signal and --clip apply to workspaces, not to "
+            f"{source}."
         )
 
 
 def _with_poi(model: Model, poi: str | None) -> Model:
-    if poi is None:
-        return model
-    model._space.index(poi)
-    return model._with(_poi=poi)
+    return model if poi is None else model.with_poi(poi)
+
+
+def _for_region(options: ModelOptions, channel: str, channels: Mapping[str, Any]) -> ModelOptions:
+    """Less what concerns only the other regions, which its model leaves out."""
+
+    def is_others(pattern: str) -> bool:
+        return not matching(pattern, [channel]) and bool(matching(pattern, channels))
+
+    observed = tuple(each for each in options.observed if not is_others(each[0]))
+    blind = tuple(each for each in options.blind if not is_others(each))
+    return replace(options, observed=observed, blind=blind)
 
 
 def _edited(models: list[Model], options: ModelOptions) -> list[Model]:
+    if options.without:
+        models = [model.without(*options.without) for model in models]
     models = [model.observe(dict(options.observed)) for model in models]
+    if options.scale is not None:
+        models = [model.scale(options.scale) for model in models]
     if options.rfit:
         models = [model.rfit(*options.rfit) for model in models]
     for name, bounds in options.bound:
@@ -79,15 +156,16 @@ def _edited(models: list[Model], options: ModelOptions) -> list[Model]:
             models[index] = models[index].bound({name: bounds})
     for name, values in options.fix:
         for index in _concerned(models, name):
-            models[index] = models[index].fix({name: values})
-    return models
+            models[index] = models[index].fix({name: values[0] if len(values) == 1 else values})
+    if options.asimov:
+        models = [model.asimov(dict(options.asimov)) for model in models]
+    return [model.blind(*options.blind) for model in models] if options.blind else models
 
 
 def _concerned(models: Sequence[Model], name: str) -> list[int]:
     """The models to change a parameter in. What sets a null apart must stay as it is."""
     fixed, floating = set[int](), set[int]()
     for index, model in enumerate(models):
-        for each, is_fixed in zip(model._space.names, model._space.fixed, strict=True):
-            if each == name or each.startswith(f"{name}["):
-                (fixed if is_fixed else floating).add(index)
+        with suppress(InputError):  # it lacks the parameter
+            (fixed if model._space.fixed[model._space.members(name)].all() else floating).add(index)
     return sorted(floating or fixed or [len(models) - 1])  # the last refuses an unknown name

@@ -13,35 +13,48 @@ _Record = TypeVar("_Record", "ModelOptions", "OutputOptions")
 
 Values = tuple[tuple[str, list[float]], ...]
 
+_MOST_VALUES = 100_000  # along one axis of a region
+
 
 @dataclass(frozen=True)
 class ModelOptions:
     measurement: str | None
     patches: tuple[str, ...]
     patchset: str | None
-    signal: str | None
+    no_verify: bool
+    clip: bool
     poi: str | None
-    fix: Values
-    bound: tuple[tuple[str, tuple[float, float]], ...]
-    rfit: tuple[str, ...]
+    without: tuple[str, ...]
     observed: Values
+    scale: float | None
+    rfit: tuple[str, ...]
+    bound: tuple[tuple[str, tuple[float, float]], ...]
+    fix: Values
+    asimov: Values
+    blind: tuple[str, ...]
+    signal: str | None = None
+    is_lenient: bool = False
+    """A patchset for another workspace is only warned of, as in the first release's commands."""
 
 
 @dataclass(frozen=True)
 class OutputOptions:
     as_json: bool
     output_file: Path | None
-    plot: Path | None
-    quiet: bool
+    plot: Path | None = None
+    quiet: bool = False
+    harvest: Path | None = None
+    hepdata: Path | None = None
 
 
 def take(record: type[_Record], options: dict[str, Any]) -> _Record:
-    """Move the record's fields out of `options`."""
-    return record(**{each.name: options.pop(each.name) for each in fields(record)})
+    """Move the record's fields out of `options`. A command may lack those with defaults."""
+    names = [each.name for each in fields(record) if each.name in options]
+    return record(**{name: options.pop(name) for name in names})
 
 
 def assignments(
-    flag: str, form: str, read: Callable[[str], object], explanation: str
+    flag: str, form: str, read: Callable[[str], object], explanation: str, **more: Any
 ) -> Callable[[_Command], _Command]:
     """A repeatable option of the form NAME=..., whose right-hand side is given to `read`."""
 
@@ -60,11 +73,43 @@ def assignments(
         multiple=True,
         callback=lambda _context, _option, texts: tuple(map(split, texts)),
         help=explanation,
+        **more,
     )
 
 
 def numbers(text: str) -> list[float]:
     return [float(each) for each in text.split(",")]
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip()
+
+
+def axes(_context: object, _option: object, texts: tuple[str, ...]) -> dict[str, Any]:
+    """From each NAME or NAME=LO:HI:N, its name and None or its values."""
+    found: dict[str, Any] = {}
+    for text in texts:
+        name, values = text, None
+        if "=" in text:
+            name, _, span = text.rpartition("=")
+            try:
+                lower, upper, size = span.split(":")
+                step = (float(upper) - float(lower)) / (int(size) - 1)
+            except (ValueError, ZeroDivisionError):
+                step = math.nan
+            if not (0 < step < math.inf and 1 < int(size) <= _MOST_VALUES):
+                raise click.BadParameter(
+                    f"{text!r} is not of the form NAME=LO:HI:N, with LO below HI and N from 2 to "
+                    f"{_MOST_VALUES:,}."
+                )
+            values = [float(lower) + at * step for at in range(int(size) - 1)] + [float(upper)]
+        if name.strip() in found:
+            raise click.BadParameter(f"{name!r} is given twice.")
+        found[name.strip()] = values
+    return found
 
 
 def _range(text: str) -> tuple[float, float]:
@@ -83,57 +128,114 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[_Command], _Command]:
 
 _FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 
-model_options = _together(
+
+def _patterns(flag: str, explanation: str) -> Callable[[Any], Any]:
+    return click.option(flag, metavar="PATTERN", multiple=True, help=f"{explanation}; repeatable.")
+
+
+_workspace_options = _together(
     click.option("--measurement", metavar="NAME", help="By default the workspace's first."),
     click.option(
         "-p", "--patch", "patches", metavar="FILE", multiple=True, help="A JSON patch; repeatable."
     ),
-    click.option("--patchset", metavar="FILE", help="A patchset to take --signal from."),
-    click.option("--signal", metavar="NAME", help="The patchset's signal to apply."),
+    click.option("--patchset", metavar="FILE", help="A patchset of signals for the workspace."),
+    click.option("--no-verify", is_flag=True, help="Accept a patchset whose digest differs."),
+    click.option("--clip", is_flag=True, help="Keep each sample's yield at or above 0."),
     click.option("--poi", metavar="NAME", help="The parameter of interest."),
-    assignments("--fix", "NAME=V", numbers, "Fix a parameter; repeatable."),
+)
+
+# In the order in which they apply.
+_edit_options = _together(
+    _patterns("--without", "Leave out the matching channels or inputs"),
+    assignments("--observed", "CHANNEL=N,N,...", numbers, "Replace observed data; repeatable."),
+    click.option("--scale", type=float, metavar="F", help="Multiply the luminosity."),
+    _patterns("--rfit", "Turn the matching Gaussian constraints into flat ranges of one sigma"),
     assignments(
         "--bound",
         "NAME=LO:HI",
         _range,
         "Set a parameter's range, before any --fix. An empty side has no bound; repeatable.",
     ),
-    click.option(
-        "--rfit",
-        metavar="PATTERN",
-        multiple=True,
-        help="Turn the matching Gaussian constraints into flat ranges of one sigma; repeatable.",
-    ),
-    assignments("--observed", "CHANNEL=N,N,...", numbers, "Replace observed data; repeatable."),
+    assignments("--fix", "NAME=V", numbers, "Fix the matching parameters; repeatable."),
+    assignments("--asimov", "NAME=V", numbers, "Take the prediction here as data; repeatable."),
+    _patterns("--blind", "Replace the matching channels' data by the background's prediction"),
 )
 
-# These have no defaults here: what is not given is left to the tests' own.
-run_options = _together(
-    click.option(
-        "--rtol", type=float, help="The goal for the relative Monte Carlo error.  [default: 0.01]"
-    ),
-    click.option("--max-toys", type=int, help="Stop after this many toys."),
-    click.option("--max-seconds", type=float, help="Stop after this many seconds."),
-    click.option("--seed", type=int, help="By default a fresh one, which is reported."),
-    click.option(
-        "--method",
-        type=click.Choice(["geometric", "vegas", "plain"]),
-        help="How toys are drawn.  [default: geometric]",
-    ),
-    click.option("--workers", type=int, help="By default all usable cores."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run the toys on this Dask cluster."),
-    click.option("--save", type=_FILE, help="Keep a run file, which the same command resumes."),
+model_options = _together(
+    _workspace_options,
+    click.option("--signal", metavar="NAME", help="The patchset's signal to apply."),
+    _edit_options,
 )
 
-output_options = _together(
+signals_options = _together(
+    click.option("--region", metavar="NAME", help="Which one, if the download has several."),
+    assignments("--where", "LABEL=V", number_or_text, "Take only these signals; repeatable."),
+    _workspace_options,
+    _edit_options,
+)
+
+
+def run_options(rtol: float = 0.01) -> Callable[[_Command], _Command]:
+    """They have no defaults here: what is not given is left to the tests' own."""
+    goal = f"The goal for the relative Monte Carlo error.  [default: {rtol}]"
+    return _together(
+        click.option("--rtol", type=float, help=goal),
+        click.option("--max-toys", type=int, help="Stop after this many toys."),
+        click.option("--max-seconds", type=float, help="Stop after this many seconds."),
+        click.option("--seed", type=int, help="By default a fresh one, which is reported."),
+        click.option(
+            "--method",
+            type=click.Choice(["geometric", "vegas", "plain"]),
+            help="How toys are drawn.  [default: geometric]",
+        ),
+        click.option("--workers", type=int, help="By default all usable cores."),
+        click.option("--scheduler", metavar="ADDRESS", help="Run the toys on this Dask cluster."),
+        click.option("--save", type=_FILE, help="Keep a run file, which the same command resumes."),
+    )
+
+
+hybrid_option = click.option(
+    "--nuisances",
+    metavar="plug-in|hybrid",
+    help="At which nuisance parameters toys are generated.  [default: plug-in]",
+)
+
+nuisance_options = _together(
+    click.option(
+        "--nuisances",
+        type=click.Choice(["plug-in", "supremum", "berger-boos", "hybrid"]),
+        help="At which nuisance parameters toys are generated.  [default: plug-in]",
+    ),
+    _patterns("--over", "Seek the largest p over these parameters only"),
+    click.option("--beta", type=float, help="What berger-boos leaves out, and adds to p."),
+)
+
+table_options = _together(
     click.option("--json", "as_json", is_flag=True, help="Print JSON instead of the table."),
     click.option(
         "--output-file",
         type=_FILE,
-        help="Also write the result here: as JSON with --json or a name ending in .json.",
+        help="Also write the result here: as JSON with --json or a name ending in .json. A grid "
+        "also goes to .csv, and model-independent limits to .csv or .tex.",
     ),
-    click.option("--plot", type=_FILE, help="Draw the result, to a file such as plot.pdf."),
     click.option("--quiet", is_flag=True, help="Show no progress."),
 )
 
-toy_test_options = _together(model_options, run_options, output_options)
+output_options = _together(
+    table_options,
+    click.option("--plot", type=_FILE, help="Draw the result, to a file such as plot.pdf."),
+)
+
+grid_outputs = _together(
+    click.option("--harvest", type=_FILE, help="Write a grid as HistFitter's harvest JSON."),
+    click.option(
+        "--hepdata",
+        type=click.Path(file_okay=False, readable=False, path_type=Path),
+        metavar="FOLDER",
+        help="Write a grid as a HEPData submission.",
+    ),
+)
+
+
+def toy_test_options(rtol: float = 0.01) -> Callable[[_Command], _Command]:
+    return _together(model_options, run_options(rtol), output_options)

@@ -1,25 +1,29 @@
-"""Where a result goes: standard output, --output-file and --plot."""
+"""Where a result goes: standard output, and the files that options name."""
 
 import json
 import os
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 from pyhf_pvalues._cli.options import OutputOptions
 from pyhf_pvalues._errors import InputError, PValueError, PValueWarning
+from pyhf_pvalues._formats.grid_files import require_hepdata_lib
 from pyhf_pvalues._report.canvas import require_matplotlib
 from pyhf_pvalues._report.characters import encoding_of
-from pyhf_pvalues._report.result import ToyResult
+from pyhf_pvalues._report.result import Result
 from pyhf_pvalues._report.views import as_text
+
+_TABLES = {".csv": "to_csv", ".tex": "to_latex"}  # the methods that write them
 
 
 def check(options: OutputOptions, inputs: Iterable[str | Path | None]) -> None:
     """Refuse now what would fail after the run, or overwrite a file that it needs."""
     taken = {os.path.realpath(path) for path in inputs if path is not None}
-    for flag, path in (("--output-file", options.output_file), ("--plot", options.plot)):
+    for flag, path in _files(options).items():
         if path is None:
             continue
         if os.path.realpath(path) in taken:
@@ -28,12 +32,25 @@ def check(options: OutputOptions, inputs: Iterable[str | Path | None]) -> None:
         _check_writable(flag, path)
     if options.plot is not None:
         _check_format(options.plot)
+    if options.hepdata is not None:
+        require_hepdata_lib()
 
 
-def deliver(result: ToyResult, options: OutputOptions) -> None:
+def _files(options: OutputOptions) -> dict[str, Path | None]:
+    return {
+        "--output-file": options.output_file,
+        "--plot": options.plot,
+        "--harvest": options.harvest,
+        "--hepdata": options.hepdata,
+    }
+
+
+def deliver(result: Result, options: OutputOptions) -> None:
     """Print the result and write its files. No failure of one costs the others."""
-    for sentence in result.warnings:
-        warnings.warn(sentence, PValueWarning, stacklevel=1)
+    if (options.harvest or options.hepdata) and not hasattr(result, "to_harvest"):
+        raise InputError("--harvest and --hepdata are for the run of a grid. Leave them out.")
+    for each in result.diagnostics:
+        warnings.warn(each.message, PValueWarning, stacklevel=1)
     failures = []
     try:
         print(_rendered(result, options.as_json, encoding_of(sys.stdout)), flush=True)
@@ -47,32 +64,41 @@ def deliver(result: ToyResult, options: OutputOptions) -> None:
         raise PValueError(" ".join(failures))
 
 
-def _rendered(result: ToyResult, as_json: bool, encoding: str = "utf-8") -> str:
+def _rendered(result: Result, as_json: bool, encoding: str = "utf-8") -> str:
     if as_json:
         return json.dumps(result.to_dict(), indent=2, allow_nan=False)
     return as_text(result._describe(), encoding)
 
 
-def _write_files(result: ToyResult, options: OutputOptions) -> list[str]:
+def _write_files(result: Any, options: OutputOptions) -> list[str]:
     def write_result(path: Path) -> None:
-        as_json = options.as_json or path.suffix.lower() == ".json"
-        path.write_text(_rendered(result, as_json) + "\n", encoding="utf-8")
+        suffix = path.suffix.lower()
+        if suffix in _TABLES and hasattr(result, _TABLES[suffix]):
+            getattr(result, _TABLES[suffix])(path)
+        else:
+            text = _rendered(result, options.as_json or suffix == ".json")
+            path.write_text(text + "\n", encoding="utf-8")
 
-    def write_plot(path: Path) -> None:
-        _draw(result, path)
-
+    writers: list[Callable[[Path], object]] = [
+        write_result,
+        lambda path: _draw(result, path),
+        lambda path: result.to_harvest(path),
+        lambda path: result.to_hepdata(path),
+    ]
     failures = []
-    for path, write in ((options.output_file, write_result), (options.plot, write_plot)):
+    for path, write in zip(_files(options).values(), writers, strict=True):
         try:
             if path is not None:
                 write(path)
+        except InputError as error:
+            failures.append(str(error))
         except (OSError, RuntimeError) as error:  # the latter from a format's outside tools
             reason = getattr(error, "strerror", None) or error
             failures.append(f"{path} could not be written ({reason}).")
     return failures
 
 
-def _draw(result: ToyResult, path: Path) -> None:
+def _draw(result: Any, path: Path) -> None:
     from matplotlib.figure import Figure  # not pyplot, which would look for a screen
 
     figure = Figure(layout="constrained")
@@ -84,6 +110,8 @@ def _check_writable(flag: str, path: Path) -> None:
     try:
         if path.is_file():
             path.open("ab").close()
+        elif path.is_dir():
+            tempfile.TemporaryFile(dir=path).close()
         elif not path.exists():  # pipes and devices cannot be tried without effect
             tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:

@@ -3,10 +3,11 @@
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import cloudpickle
 
@@ -39,18 +40,25 @@ class Script:
 
     def model(self, name: str) -> Model:
         """The model of this name, or the one that the function of this name returns."""
+        wanted = "a pyhf_pvalues.Model. Make one with Model() or from_pyhf()."
+        model: Model = self._object(name, Model, wanted)
+        return model
+
+    def signals(self, name: str) -> Mapping[str, Model]:
+        """Likewise, a mapping of models."""
+        models: Mapping[str, Model] = self._object(name, Mapping, "a mapping of names to models.")
+        return models
+
+    def _object(self, name: str, expected: type, wanted: str) -> Any:
         if name not in self._names:
             raise InputError(f"{self._path}: {unknown_name('model', name, self._candidates())}")
         found, verb = self._names[name], "is"
         if callable(found):
             with self._blamed():
                 found, verb = found(), "returns"
-        if not isinstance(found, Model):
+        if not isinstance(found, expected):
             kind = f"{type(found).__module__}.{type(found).__name__}".removeprefix("builtins.")
-            raise InputError(
-                f"{self._path}: {name!r} {verb} a {kind}, not a pyhf_pvalues.Model. "
-                "Make one with Model() or from_pyhf()."
-            )
+            raise InputError(f"{self._path}: {name!r} {verb} a {kind}, not {wanted}")
         self._send_siblings_with(found)
         return found
 
@@ -61,7 +69,7 @@ class Script:
             if isinstance(value, Model) or getattr(value, "__module__", None) == _MODULE_NAME
         ]
 
-    def _send_siblings_with(self, model: Model) -> None:
+    def _send_siblings_with(self, model: object) -> None:
         """Workers on other machines cannot import the modules beside the script."""
         siblings = list(self._siblings())
         for module in siblings:

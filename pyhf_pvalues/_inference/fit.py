@@ -1,16 +1,26 @@
-"""The best fit of a model to its data."""
+"""The best fit of a model to its data, with errors from the Hessian."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
-from pyhf_pvalues._diagnostics import in_order
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose, in_order
 from pyhf_pvalues._errors import warn
+from pyhf_pvalues._fitting.hessian import covariance
 from pyhf_pvalues._fitting.lockstep import Minimizer
+from pyhf_pvalues._model.inputs import Constraint, GaussianConstraint
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._report.result import Result
 from pyhf_pvalues._report.rounding import rounded
-from pyhf_pvalues._report.views import Description
+from pyhf_pvalues._report.views import Description, Row
 from pyhf_pvalues._running.settings import Settings
 from pyhf_pvalues._statistic.hypothesis import Hypothesis
+
+_ON_BOUND = 1e-3  # in a parameter's scale: nearer than this, the Hessian holds it fixed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -19,36 +29,112 @@ class Fit(Result):
 
     model: str
     parameters: dict[str, float]
+    errors: dict[str, float | None] = field(default_factory=dict)
+    """From the Hessian. None for a parameter that is fixed, on its bound, or not determined."""
+    pulls: dict[str, float] = field(default_factory=dict)
+    """Of each constrained parameter: its shift from the auxiliary measurement, in its sigmas."""
     deviance: float
     converged: bool
+    _covariance: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    _held: dict[str, str] = field(default_factory=dict)
+    """Why these parameters have no error."""
+
+    @cached_property
+    def correlation(self) -> dict[str, dict[str, float | None]]:
+        """By name and name. None where either parameter has no error."""
+        sigmas = np.sqrt(np.diag(self._covariance))
+        matrix = np.clip(self._covariance / np.outer(sigmas, sigmas), -1, 1)
+        names = list(self.errors)
+        return {name: _named(names, row) for name, row in zip(names, matrix, strict=True)}
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"correlation": self.correlation}
 
     def _describe(self) -> Description:
         notes = [("Deviance", f"{rounded(self.deviance, 5)}, counted from the saturated model")]
         return Description(
             f"Best fit: {self.model}",
-            ("parameter", "value"),
-            [(name, rounded(value, 5)) for name, value in self.parameters.items()],
+            ("parameter", "value", "error", "pull" * bool(self.pulls)),
+            list(map(self._row, self.parameters)),
             notes + [("Warning", each.message) for each in self.diagnostics],
             "The fit converged."
             if self.converged
             else "The fit did not converge: do not rely on it.",
         )
 
+    def _row(self, name: str) -> Row:
+        error, pull = self.errors.get(name), self.pulls.get(name)
+        return (
+            name,
+            rounded(self.parameters[name], 5),
+            self._held.get(name, "undefined") if error is None else rounded(error, 3),
+            "" if pull is None else f"{round(pull, 2) + 0.0:+.2f}",
+        )
+
 
 def fit(model: Model, *, minimizer: Minimizer | None = None) -> Fit:
-    """The parameters at which D is least.
+    """The parameters at which D is least, with their errors, correlations and pulls.
 
     Args:
         minimizer: A function like `scipy.optimize.minimize`, in place of the built-in one.
     """
     best = Hypothesis.of(model, Settings(minimizer=minimizer).minimizer)
-    optimum = best.optimum
+    optimum, names = best.optimum, list(model._space.names)
     if not optimum.converged:
         warn("The fit did not converge. Try other start values or bounds.")
+    matrix, held = covariance(best.fitter.landscape, model._measured, optimum.point), _held(best)
+    errors = _named(names, np.sqrt(np.diag(matrix)))
+    undefined = [name for name in names if errors[name] is None and name not in held]
     return Fit(
-        diagnostics=in_order(best.diagnostics),
+        diagnostics=in_order([*best.diagnostics, *_diagnose_errors(undefined)]),
         model=model.name,
         parameters=model._space.named(optimum.point),
+        errors=errors,
+        pulls=_pulls(model, optimum.predicted),
         deviance=optimum.deviance,
         converged=optimum.converged,
+        _covariance=matrix,
+        _held=held,
     )
+
+
+def predicted_error(model: Model, observable: int) -> float:
+    """The error of one prediction at the best fit, by linear propagation."""
+    best = Hypothesis.of(model, None)
+    landscape, point = best.fitter.landscape, best.optimum.point
+    matrix = covariance(landscape, model._measured, point)
+    known = np.flatnonzero(np.isfinite(np.diag(matrix)))
+    if not len(known):
+        return 0.0
+    slopes = landscape.jacobian(point[None], best.optimum.predicted[None], known)[0, :, observable]
+    return math.sqrt(max(float(slopes @ matrix[np.ix_(known, known)] @ slopes), 0))
+
+
+def _named(names: list[str], values: Floats) -> dict[str, float | None]:
+    pairs = zip(names, values.tolist(), strict=True)
+    return {name: value if math.isfinite(value) else None for name, value in pairs}
+
+
+def _held(best: Hypothesis) -> dict[str, str]:
+    box, point, space = best.fitter.landscape, best.optimum.point, best.model._space
+    is_on_bound = np.minimum(point - box.lower, box.upper - point) < _ON_BOUND * box.scale
+    return {
+        space.names[at]: "fixed" if space.fixed[at] else "on its bound"
+        for at in np.flatnonzero(is_on_bound)
+    }
+
+
+def _pulls(model: Model, predicted: Floats) -> dict[str, float]:
+    """A Poisson constraint's sigma is the root of its nominal count."""
+    pulls, shift = {}, predicted - model._measured
+    for each, columns in zip(model._inputs.inputs, model._inputs.columns, strict=True):
+        if isinstance(each, Constraint):
+            sigma = each.sigma if isinstance(each, GaussianConstraint) else each.nominal**0.5
+            pulls[each.name] = float(shift[columns[0]] / sigma)
+    return pulls
+
+
+def _diagnose_errors(undefined: list[str]) -> list[Diagnostic]:
+    shown = ", ".join([*map(repr, undefined[:4]), *"…" * (len(undefined) > 4)])
+    finding = f"D has no positive curvature in some direction, so these have no error: {shown}."
+    return [diagnose("no-hessian", finding)] * bool(undefined)

@@ -41,6 +41,8 @@ class PartsTest(ToyTest[ResultT]):
 
     noun = "part"
     """What a part is called in the progress display."""
+    nuisances: tuple[str, ...] = ()
+    """The choices besides the plug-in that its parts take."""
     releases_gil = False  # loading a model and fitting its data do not
 
     def __init__(
@@ -49,7 +51,7 @@ class PartsTest(ToyTest[ResultT]):
         """`arguments` must tell this analysis from any other: they make its fingerprint."""
         given: Any = {key: value for key, value in options.items() if value is not None}
         unlimited: Any = {"max_toys": math.inf, "max_seconds": math.inf}
-        super().__init__(name, [], Settings.of(unlimited | given), *arguments)
+        super().__init__(name, [], Settings.of(unlimited | given, self.nuisances), *arguments)
         self.parts = parts
         self.failed: dict[str, str] = {}
         """Why each of these parts has no result."""
@@ -147,6 +149,13 @@ def merge_parts(runs: Sequence[Mapping[str, _PartResult]]) -> dict[str, _PartRes
     """For each name, the result of the toys of all the runs that have it."""
     names = dict.fromkeys(name for run in sorted(runs, key=len, reverse=True) for name in run)
     return {name: merge_results([run[name] for run in runs if name in run]) for name in names}
+
+
+def diagnose_merge(results: Sequence[ToyResult]) -> tuple[Diagnostic, ...]:
+    """All else is judged afresh from the parts. But if no run ended, some may be missing."""
+    stops = ("unfinished", "interrupted", "out-of-time", "out-of-toys")
+    is_cut = all(any(_says(each, code) for code in stops) for each in results)
+    return (diagnose("unfinished", "None of the merged runs had ended."),) * is_cut
 
 
 def diagnose_parts(

@@ -3,7 +3,9 @@
 They return bare numbers, as pyhf does. For errors, use `pyhf_pvalues.exclusion` and its kin.
 """
 
+import importlib.util
 import secrets
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from pyhf_pvalues._running.settings import Options
 __all__ = ["ToyCalculator", "hypotest", "upper_limit"]
 
 _FOR_TOYS_ONLY = {*Options.__optional_keys__, "ntoys", "track_progress"}
+_FLAGS = ("return_tail_probs", "return_expected", "return_expected_set", "return_calculator")
 _POINTS_OF_A_LIMIT = 30  # about so many values are tested, each with two hypotheses
 
 
@@ -46,7 +49,7 @@ def hypotest(
     arguments = data, pdf, init_pars, par_bounds, fixed_params
     flags = return_tail_probs, return_expected, return_expected_set, return_calculator
     if _is_asymptotic(calctype):
-        return pyhf.infer.hypotest(poi_test, *arguments, calctype, *flags, **_for_pyhf(kwargs))
+        return _pyhf_hypotest()(poi_test, *arguments, calctype, *flags, **_for_pyhf(kwargs))
     is_q0 = kwargs.get("test_stat") == "q0"
     if is_q0 and not any(flags):  # nothing needs the toys of a second hypothesis
         result = discovery(model_from_arguments(*arguments), **_options(kwargs, 1))
@@ -72,11 +75,12 @@ def upper_limit(
     """As pyhf's `upper_limit`: the observed limit, the five expected ones, and maybe the scan.
 
     Without `scan`, the points are chosen for you. A limit beyond the points or the parameter's
-    range comes with a warning.
+    range comes with a warning. `hypotest`'s `return_` flags shape the results of the scan.
     """
     level = _limits.checked_level(level)
     if hypotest_kwargs.get("test_stat") == "q0":
         raise InputError("A limit needs the test_stat 'qtilde' or 'q'; 'q0' is for discovery.")
+    flags = {name: hypotest_kwargs.pop(name) for name in _FLAGS if name in hypotest_kwargs}
     if scan is not None:
         found = _limits_on_grid(data, model, scan, level, hypotest_kwargs)
     elif _is_asymptotic(hypotest_kwargs.get("calctype", "toybased")):
@@ -88,10 +92,26 @@ def upper_limit(
         )
     else:
         found = _limits_by_search(data, model, level, hypotest_kwargs)
-    return found if return_results else found[:2]
+    if not return_results:
+        return found[:2]
+    if any(value for name, value in flags.items() if name != "return_expected_set"):
+        points, kwargs = found[2][0], hypotest_kwargs | flags
+        kwargs["return_expected_set"] = True
+        kwargs.pop("save", None)  # the file holds the limit
+        return *found[:2], (points, [hypotest(value, data, model, **kwargs) for value in points])
+    return found
+
+
+@cache
+def _pyhf_hypotest() -> Any:
+    """From a private copy of `pyhf.infer`, since users put the function above in its place."""
+    spec = pyhf.infer.__spec__
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module.hypotest
 
 
 def _limits_by_search(data: Any, pdf: Any, level: float, kwargs: dict[str, Any]) -> tuple[Any, ...]:
+    kwargs = dict(kwargs)
     settings = [kwargs.pop(name, None) for name in ("init_pars", "par_bounds", "fixed_params")]
     model = model_from_arguments(data, pdf, *settings)
     options = _options(kwargs, 2 * _POINTS_OF_A_LIMIT)

@@ -282,3 +282,45 @@ def test_a_limit_beyond_the_scan_warns():
 def test_a_senseless_limit_is_refused(keywords):
     with pytest.raises(pv.PValueError):
         infer.upper_limit(*arguments(), **keywords)
+
+
+def test_it_can_take_the_place_of_pyhfs_hypotest(monkeypatch):
+    data, pdf = arguments()
+    expected = pyhf.infer.hypotest(1, data, pdf)
+    infer._pyhf_hypotest.cache_clear()  # as if the package were imported after the change
+    for home in (pyhf.infer, pyhf.infer.intervals.upper_limits):
+        monkeypatch.setattr(home, "hypotest", infer.hypotest)
+    assert pyhf.infer.hypotest(1, data, pdf, calctype="asymptotics") == expected
+    limit, _ = pyhf_upper_limit(
+        data, pdf, np.array([0.5, 1, 2, 3]), expected, calctype="asymptotics"
+    )
+    assert limit == pytest.approx(1)
+
+
+def test_the_flags_of_hypotest_shape_the_results_of_a_limit():
+    keywords = {"scan": [0.3, 1, 2, 5], "calctype": "asymptotics"}
+    plain = infer.upper_limit(*arguments(), **keywords)
+    flags = {"return_results": True, "return_tail_probs": True, "return_expected_set": True}
+    *limits, (points, results) = infer.upper_limit(*arguments(), **keywords, **flags)
+    assert tuple(limits) == plain
+    assert len(points) == len(results)
+    for cls, (clsb, clb), band in results:
+        assert (cls, len(band)) == (pytest.approx(min(clsb / clb, 1)), 5)
+
+
+def test_a_calculator_follows_changes_of_its_attributes():
+    data, pdf = arguments()
+    calculator = infer.ToyCalculator(list(data), pdf, **QUICK)
+    before = calculator.teststatistic(1)
+    calculator.data = [1, *data[1:]]
+    assert calculator.teststatistic(1) == infer.ToyCalculator([1, *data[1:]], pdf).teststatistic(1)
+    assert calculator.teststatistic(1) > before
+    calculator.data[0] = data[0]
+    assert calculator.teststatistic(1) == before
+    calculator.fixed_params = [False, True]
+    assert calculator.teststatistic(1) > before
+
+
+def test_a_value_outside_the_bounds_names_the_argument_to_change():
+    with pytest.raises(pv.PValueError, match=r"Widen par_bounds\[0\]"):
+        infer.hypotest(12, *arguments())

@@ -73,7 +73,8 @@ class _DistributionsTest(ExclusionTest):
 class ToyCalculator:
     """As `pyhf.infer.calculators.ToyCalculator`, with the options of the package's toy tests.
 
-    `ntoys`, where given, is a budget for each hypothesis. q0 always tests the value 0.
+    `ntoys`, where given, is a budget for each hypothesis. q0 always tests the value 0. The
+    attributes, such as `data`, may be changed later.
     """
 
     def __init__(
@@ -88,17 +89,16 @@ class ToyCalculator:
         track_progress: bool = True,
         **options: Unpack[Options],
     ) -> None:
-        pyhf.infer.utils.get_test_stat(test_stat)
         self.data, self.pdf, self.test_stat = data, pdf, test_stat
         self.ntoys, self.track_progress = ntoys, track_progress
         self.init_pars = pdf.config.suggested_init() if init_pars is None else init_pars
         self.par_bounds = pdf.config.suggested_bounds() if par_bounds is None else par_bounds
         self.fixed_params = pdf.config.suggested_fixed() if fixed_params is None else fixed_params
-        self._model = model_from_arguments(data, pdf, init_pars, par_bounds, fixed_params)
-        self._options = options
+        self._options, self._known = options, list[Any]()
         self._tests: dict[float, SignalTest] = {}
         self._distributions: dict[float, tuple[Distribution, Distribution]] = {}
         self._settings(None)  # refuses bad options now
+        self._follow_attributes()
 
     def teststatistic(self, poi_test: Any) -> Any:
         return tensor(self._test(poi_test).statistic)
@@ -139,7 +139,27 @@ class ToyCalculator:
         bands = [*map(outcomes.percentiles, (outcomes.clsb, outcomes.clb)), outcomes.band()]
         return [[tensor(value) for value in band[0]] for band in bands]
 
+    def _follow_attributes(self) -> None:
+        """Start afresh if the data or any other attribute has been changed, as pyhf allows."""
+        arrays = self.data, self.init_pars, self.par_bounds, self.fixed_params
+        now = [self.pdf, self.test_stat, self.ntoys, *map(_as_lists, arrays)]
+        if now != self._known:
+            pyhf.infer.utils.get_test_stat(self.test_stat)
+            self._model, self._known = model_from_arguments(self.data, self.pdf, *arrays[1:]), now
+            self._tests.clear()
+            self._distributions.clear()
+
+    def _require_within_bounds(self, value: float) -> None:
+        poi, lower, upper = require_poi(self._model, reaches_zero=False)
+        if not lower <= value <= upper:
+            raise InputError(
+                f"poi_test={value:g} lies outside the bounds ({lower:g}, {upper:g}) of {poi!r}. "
+                f"Widen par_bounds[{self.pdf.config.poi_index}], starting from "
+                "pdf.config.suggested_bounds(), or test a value within them."
+            )
+
     def _test(self, poi_test: Any) -> SignalTest:
+        self._follow_attributes()
         model, settings = self._model, self._settings(None)
         value = 0.0 if self.test_stat == "q0" else finite_number(poi_test, "poi_test")
         if value not in self._tests:
@@ -148,6 +168,7 @@ class ToyCalculator:
                 signal = Hypothesis.of(model.fix({poi: min(1, upper)}), settings.minimizer)
                 self._tests[value] = SignalTest(signal, model, value, settings, span=(0, upper))
             else:
+                self._require_within_bounds(value)
                 background = fit_background(model, settings)
                 self._tests[value] = SignalTest(background, model, value, settings)
         return self._tests[value]
@@ -155,6 +176,13 @@ class ToyCalculator:
     def _settings(self, track_progress: bool | None) -> Settings:
         shows = self.track_progress if track_progress is None else track_progress
         return Settings.of(with_budget(self._options, self.ntoys, len(HYPOTHESES), shows))
+
+
+def _as_lists(array: Any) -> Any:
+    """A copy that can be compared, of anything that may stand for an array."""
+    if isinstance(array, list | tuple):
+        return [*map(_as_lists, array)]
+    return array.tolist() if hasattr(array, "tolist") else array
 
 
 def with_budget(options: Options, ntoys: int | None, n_hypotheses: int, shows: bool) -> Options:

@@ -20,6 +20,7 @@ Minimizer = Callable[..., Any]
 Springs = tuple[Floats, Floats]
 """Centres and stiffnesses, which add ½ stiffness (ξ − centre)² to what is minimised."""
 
+_BLUR = 3.0  # noise blurs D by about this many times itself, so no fit need seek a smaller gain
 _STIFFNESS = 1e6  # across a surface: it trades steps that stray against digits of the solution
 _UNDEFINED = 1e10  # stands for an infinite D, which other minimisers cannot take
 
@@ -167,6 +168,7 @@ def _descend(
     points, predicted = starts.copy(), np.full(measured.shape, np.nan)
     box = own.lower[free], own.upper[free]
     n_rows = inputs.size + (len(surface.pinned) if surface else 0)
+    tolerance = max(tolerance, _BLUR * landscape.theory.noise)
     batch = FitBatch(points[:, free], box, own.scale[free], n_rows, tolerance)
     while len(active := batch.in_state(gauss_newton.RUNNING)):
         trials = points[active]

@@ -156,7 +156,26 @@ def measure_noise(landscape: Landscape, point: Floats) -> float:
     inward = np.where(landscape.upper - point < point - landscape.lower, -1, 1)
     step[free] = (inward * landscape.scale)[free] * np.linspace(0.7, 1, len(free))
     here, there = (_noise_along(landscape, point + part * step, step) for part in (0.07, 0.19))
-    return float(np.maximum(here, there).max(where=(here > 0) & (there > 0), initial=0))
+    scatter = np.maximum(here, there).max(where=(here > 0) & (there > 0), initial=0)
+    return max(float(scatter), _rounding_noise(landscape, point))
+
+
+def _rounding_noise(landscape: Landscape, point: Floats) -> float:
+    """From parameters that the theory rounds to single precision, as JAX does by default.
+
+    Their steps can be too wide to show along any line, and hide all slopes from a fit.
+    """
+    with np.errstate(all="ignore"):
+        single = point.astype(np.float32)
+        spacing = np.abs(np.spacing(single))[landscape.free].astype(float)
+        point = single.clip(landscape.lower, landscape.upper)
+        moved = (stepped(landscape, point, landscape.free, share * spacing) for share in (0.2, 1))
+        predicted = landscape.theory.predict(np.vstack([point, *moved]))
+        if not np.isfinite(predicted[0]).all():
+            return 0.0
+        changes = landscape.inputs.in_sigmas(predicted[1:] - predicted[0], predicted[0])
+    within, across = np.split(np.abs(changes).max(axis=1, initial=0), 2)
+    return float(across.max(where=(within == 0) & np.isfinite(across), initial=0) / np.sqrt(12))
 
 
 def _noise_along(landscape: Landscape, point: Floats, step: Floats) -> Floats:

@@ -20,9 +20,9 @@ from pyhf_pvalues._model.user_functions import (
     GivenJacobian,
     call_at,
     in_standard_sizes,
-    is_foreign,
     read_predictions,
     show_point,
+    uses_jax,
 )
 
 # By these shares the predictions for arrays and for single points may differ, from rounding.
@@ -49,11 +49,13 @@ class CallableTheory(Theory):
         self._function = function
         self._names, self._inputs, self._shifted = own.names, Layout(inputs.inputs), shifted
         probes = _probes(own, inputs)
-        self._vectorized = self._is_foreign = self._is_studied = False
+        self._vectorized = self._uses_jax = False
         if vectorized is not False:
             self._vectorized = self._takes_arrays(probes, claimed=bool(vectorized))
         self._evaluate(own.start[None], strict=True)
-        self._is_studied, self._jacobian = True, None
+        if self._vectorized:
+            self._uses_jax = uses_jax(lambda: self._of_arrays(own.start[None]))
+        self._jacobian = None
         if jacobian is not None:
             self._jacobian = GivenJacobian(jacobian, own.names, self._inputs, self._vectorized)
             self._jacobian.check(self._evaluate, probes, _spread(own))
@@ -121,7 +123,7 @@ class CallableTheory(Theory):
 
     def _of_arrays(self, points: Floats) -> Floats:
         call = partial(self._call, as_arrays=True)
-        return in_standard_sizes(call, points) if self._is_foreign else call(points)
+        return in_standard_sizes(call, points) if self._uses_jax else call(points)
 
     def _call(self, points: Floats, *, as_arrays: bool = False) -> Floats:
         n_points = len(points)
@@ -134,8 +136,6 @@ class CallableTheory(Theory):
                 f"The theory raised {error!r} at {self._show(points[0])}. Mend it, or use start "
                 "values and bounds that keep to where it is defined."
             ) from error
-        if not self._is_studied:
-            self._is_foreign |= is_foreign(output)
         try:
             predicted = read_predictions(output, self._inputs, len(points) if as_arrays else None)
         except InputError as error:

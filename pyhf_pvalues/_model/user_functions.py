@@ -1,5 +1,6 @@
 """Users' theories and Jacobians: calling them, and reading what they return into flat arrays."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -24,19 +25,20 @@ def call_at(
         return function(**dict(zip(names, values, strict=True)))
 
 
-def is_foreign(output: Any) -> bool:
-    """Whether it holds arrays of another library, such as JAX, or NumPy's views of them."""
-    if isinstance(output, Mapping | list | tuple):
-        return any(map(is_foreign, output.values() if isinstance(output, Mapping) else output))
-    if isinstance(output, np.ndarray):
-        return isinstance(output.base, memoryview)
-    return hasattr(output, "__dlpack__")
+def uses_jax(call: Callable[[], object]) -> bool:
+    """Whether a call that works fails once JAX may take no data. What it returns need not tell."""
+    if (jax := sys.modules.get("jax")) is None:
+        return False
+    with suppress(InputError), jax.transfer_guard_host_to_device("disallow_explicit"):
+        call()
+        return False
+    return True
 
 
 def in_standard_sizes(evaluate: Callable[[Floats], Floats], points: Floats) -> Floats:
     """`evaluate(points)`, from calls that are padded to one of a few sizes.
 
-    JAX and its like compile a function anew for each size, and no two batches of fits are alike.
+    JAX compiles a function anew for each size, and no two batches of fits are alike.
     """
     size = next((each for each in _SIZES if len(points) <= 3 * each), _SIZES[-1])
     padded = np.pad(points, [(0, -len(points) % size), (0, 0)], mode="edge")
@@ -132,7 +134,7 @@ class GivenJacobian:
         if not callable(function):
             raise InputError("jacobian must be a function, called like the theory.")
         self._function, self._names, self._inputs = function, names, inputs
-        self._takes_arrays, self._is_foreign = may_take_arrays, False
+        self._takes_arrays, self._uses_jax = may_take_arrays, False
 
     def __call__(self, points: Floats) -> Floats:
         """By point, parameter and observable. Where the function fails, the values are NaN."""
@@ -141,7 +143,7 @@ class GivenJacobian:
             with suppress(InputError):
                 of_arrays = self._of_arrays
                 matrices = (
-                    in_standard_sizes(of_arrays, points) if self._is_foreign else of_arrays(points)
+                    in_standard_sizes(of_arrays, points) if self._uses_jax else of_arrays(points)
                 )
         if matrices is None:
             matrices = np.full((len(points), self._inputs.size, len(self._names)), np.nan)
@@ -163,6 +165,7 @@ class GivenJacobian:
         try:
             if self._takes_arrays:
                 self._of_arrays(probes)
+                self._uses_jax = uses_jax(lambda: self._of_arrays(probes))
         except InputError:
             self._takes_arrays = False
         if not self._takes_arrays:
@@ -203,6 +206,5 @@ class GivenJacobian:
             output = call_at(self._function, self._names, points, as_arrays=True)
             matrices = np.asarray(output, dtype=float)
             if matrices.shape == (len(points), self._inputs.size, len(self._names)):
-                self._is_foreign = self._is_foreign or is_foreign(output)
                 return matrices
         raise InputError("The jacobian takes single points only.")

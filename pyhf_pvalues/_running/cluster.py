@@ -1,6 +1,5 @@
 """Dask clusters: connecting to one, and running tasks on it."""
 
-import asyncio
 import logging
 import time
 import uuid
@@ -25,6 +24,8 @@ _LOST_SCHEDULER = (
 @contextmanager
 def connect(address: str) -> Iterator[Any]:
     """A client of the scheduler at `address`. The cluster itself is left running."""
+    import asyncio  # like Dask, only when needed: it would slow every command's start
+
     try:
         from distributed import Client
     except ImportError:
@@ -65,6 +66,8 @@ def _close_quietly(client: Any) -> None:
 
 async def _greet(address: str) -> None:
     """A Client would wait for ever at a port that is open but silent, such as a stale tunnel's."""
+    import asyncio
+
     from distributed import Security, rpc
 
     security = Security().get_connection_args("client")
@@ -135,6 +138,8 @@ class DaskBackend(Backend):
             return self._client.submit(*call, key=f"{kind}-{uuid.uuid4().hex}", **options)
 
     def _start(self, coroutine: Coroutine[Any, Any, Any]) -> Future[Any]:
+        import asyncio
+
         return asyncio.run_coroutine_threadsafe(coroutine, self._client.loop.asyncio_loop)
 
     async def _count_slots(self) -> None:

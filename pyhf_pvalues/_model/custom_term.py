@@ -12,6 +12,7 @@ from pyhf_pvalues._model.terms import Derivatives, Term, central_differences
 
 _OUTSIDE_DOMAIN = (ArithmeticError, ValueError)  # which a fit steps back from
 _FARTHEST_Y = 30.0  # a probability of 10⁻¹⁹⁸, not far from where quantile functions give out
+_SHIFTS = np.array([[-30], [-1.3], [1.3], [30], [1000]])  # in widths: where a width is compared
 
 
 class CustomTerm(Term):
@@ -30,6 +31,7 @@ class CustomTerm(Term):
             self._takes_batches = np.allclose(self._probe(value, y), expected, 1e-9, 0, True)
         except (InputError, ValueError):
             self._takes_batches = False
+        self._width = self._constant_width(value[:1])
         if self._has_derivative:
             self._check_derivative(value, self.from_normal(value, y))
 
@@ -45,6 +47,11 @@ class CustomTerm(Term):
             )
         return measured
 
+    def width(self, predicted: Floats) -> Floats:
+        if self._width is None:
+            return super().width(predicted)
+        return np.tile(self._width, (len(predicted), 1))
+
     def derivatives(self, predicted: Floats, measured: Floats, far: Mask) -> Derivatives:
         width = self.width(predicted)
         if self._has_derivative:
@@ -57,6 +64,14 @@ class CustomTerm(Term):
             flatness = (slope * residual).sum(axis=1) / (curvature * residual**2).sum(axis=1)
         curvature *= np.where(flatness > 0, np.minimum(flatness, 1), 1)[:, None]
         return Derivatives(slope, curvature, np.full_like(slope, np.inf))
+
+    def _constant_width(self, value: Floats) -> Floats | None:
+        """The width, if no prediction changes it. That spares fits most of their calls."""
+        with suppress(InputError):
+            width = super().width(value)
+            if np.allclose(super().width(value + _SHIFTS * width), width, rtol=1e-6, atol=0):
+                return width
+        return None
 
     def _numerical_slope(self, predicted: Floats, measured: Floats, width: Floats) -> Floats:
         with np.errstate(invalid="ignore"):

@@ -18,7 +18,7 @@ import pyhf_pvalues as pv
 EDGES = np.array([100, 250, 450, np.inf])  # of the bins in missing energy, in GeV
 
 
-def background():
+def background(events=(7.0, 1.6, 0.3), observed=(9, 2, 0)):
     """Few events in the signal region, with a control region that measures their rate."""
 
     def channel(name, events, uncertainty):
@@ -28,8 +28,8 @@ def background():
         return {"name": name, "samples": [{"name": "top", "data": events, "modifiers": modifiers}]}
 
     return {
-        "channels": [channel("SR", [7.0, 1.6, 0.3], True), channel("CR", [90.0], False)],
-        "observations": [{"name": "SR", "data": [9, 2, 0]}, {"name": "CR", "data": [96]}],
+        "channels": [channel("SR", [*events], True), channel("CR", [90.0], False)],
+        "observations": [{"name": "SR", "data": [*observed]}, {"name": "CR", "data": [96]}],
         "measurements": [{"name": "search", "config": {"poi": "mu", "parameters": []}}],
         "version": "1.0.0",
     }
@@ -59,6 +59,7 @@ def write_search(folder, step=100):
     patchset = {"metadata": metadata, "patches": [patch(*m) for m in masses], "version": "1.0.0"}
     Path(folder).mkdir(exist_ok=True)
     Path(folder, "BkgOnly.json").write_text(json.dumps(background()))
+    Path(folder, "discovery.json").write_text(json.dumps(background([1.9], [2])))  # in one bin
     Path(folder, "patchset.json").write_text(json.dumps(patchset))
 
 

@@ -62,6 +62,14 @@ def test_bump_hunt(output_of):
     assert local - 1.2 < everywhere < local - 0.4
 
 
+def test_the_signal_grid_has_a_contour(tmp_path):
+    runpy.run_path(str(EXAMPLES / "signal_grid.py"))["write_search"](tmp_path, step=300)
+    grid = pv.exclusion_grid(pv.signals(tmp_path), seed=1, workers=1)
+    (line,) = grid.contours["observed"]
+    assert grid.precise
+    assert 700 < line[line[:, 1].argmin(), 0] < 850
+
+
 def test_dask_run():
     command = [sys.executable, EXAMPLES / "dask_run.py"]
     outcome = subprocess.run(command, capture_output=True, text=True, timeout=300)

@@ -9,7 +9,6 @@ from pyhf_pvalues._cli import models, output
 from pyhf_pvalues._cli.options import ModelOptions, OutputOptions, Values, take
 from pyhf_pvalues._cli.process import stdout_reserved
 from pyhf_pvalues._errors import Interrupted
-from pyhf_pvalues._inference.model_independent import table_of
 from pyhf_pvalues._report.result import Result
 from pyhf_pvalues._running.workers import connect
 
@@ -34,15 +33,19 @@ def compare(sources: Sequence[str], null: Values, null_signal: str | None, **opt
 
 def search(test: str, source: str, region: str | None, where: Values, **options: Any) -> None:
     """Run the package's function of this name on the signals of a search."""
+    from pyhf_pvalues._cli.searches import load_search  # the other commands start sooner without
 
     def load(settings: ModelOptions) -> Sequence[Any]:
-        return [models.load_search(source, region, dict(where), settings)]
+        return [load_search(source, region, dict(where), settings)]
 
     _run(getattr(pv, test), [source], load, options)
 
 
 def model_independent(source: str, channels: Sequence[str], **options: Any) -> None:
-    _run(table_of, [source], lambda each: [models.load_regions(source, channels, each)], options)
+    from pyhf_pvalues._cli.searches import load_regions
+    from pyhf_pvalues._inference.model_independent import table_of
+
+    _run(table_of, [source], lambda each: [load_regions(source, channels, each)], options)
 
 
 def stored(test: str, runs: Sequence[str], **options: Any) -> None:

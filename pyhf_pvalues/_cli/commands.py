@@ -19,7 +19,7 @@ from pyhf_pvalues._cli.options import (
     table_options,
     toy_test_options,
 )
-from pyhf_pvalues._cli.process import supervised
+from pyhf_pvalues._cli.process import lasting_objects, supervised
 
 _MODEL_HELP = (
     "A model is a pyhf workspace file, - for a workspace on standard input, or script.py:name "
@@ -232,6 +232,7 @@ def merge(runs: tuple[str, ...], **options: Any) -> None:
 
 def _act(action: str, /, *arguments: Any, **options: Any) -> None:
     with supervised():
-        from pyhf_pvalues._cli import actions
+        with lasting_objects():
+            from pyhf_pvalues._cli import actions
 
         getattr(actions, action)(*arguments, **options)

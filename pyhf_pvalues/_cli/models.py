@@ -1,6 +1,6 @@
 """From a command's arguments and model options to models."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,11 +12,7 @@ from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._formats.adapter import from_pyhf
 from pyhf_pvalues._formats.files import read_json
 from pyhf_pvalues._formats.patches import select_signal
-from pyhf_pvalues._formats.signals import signals
-from pyhf_pvalues._inference.model_independent import counting_experiments
-from pyhf_pvalues._inference.signal_set import SignalSet
 from pyhf_pvalues._model.model import Model
-from pyhf_pvalues._model.parameters import matching
 
 
 def load_models(sources: Sequence[str], options: ModelOptions) -> list[Model]:
@@ -27,12 +23,12 @@ def load_models(sources: Sequence[str], options: ModelOptions) -> list[Model]:
         if (reference := split_reference(source)) is None:
             models.append(_from_workspace(source, options))
             continue
-        _refuse_workspace_options(source, options)
+        refuse_workspace_options(source, options)
         path, name = reference
         if path.resolve() not in scripts:
             scripts[path.resolve()] = Script(path)
-        models.append(_with_poi(scripts[path.resolve()].model(name), options.poi))
-    return _edited(models, options)
+        models.append(with_poi(scripts[path.resolve()].model(name), options.poi))
+    return edited(models, options)
 
 
 def load_two_signals(source: str, null_signal: str, options: ModelOptions) -> list[Model]:
@@ -40,32 +36,10 @@ def load_two_signals(source: str, null_signal: str, options: ModelOptions) -> li
     if options.patchset is None or options.signal is None:
         raise InputError("--null-signal needs --patchset FILE and the alternative's --signal NAME.")
     if split_reference(source) is not None:
-        _refuse_workspace_options(source, options)
-    workspace = _rereadable(source)
+        refuse_workspace_options(source, options)
+    workspace = rereadable(source)
     both = replace(options, signal=null_signal), options
-    return _edited([_from_workspace(workspace, each) for each in both], options)
-
-
-def load_search(
-    source: str, region: str | None, where: Mapping[str, Any], options: ModelOptions
-) -> Mapping[str, Model]:
-    """The signals of a download, of a workspace with its patchset, or of `script.py:name`."""
-    if (reference := split_reference(source)) is None:
-        found = signals(source, region=region, **_keywords(options))
-        return _EditedSignals(found.where(**where) if where else found, replace(options, poi=None))
-    _refuse_workspace_options(source, options)
-    if region or where:
-        raise InputError(f"--region and --where choose within a download, not within {source}.")
-    return _EditedSignals(Script(reference[0]).signals(reference[1]), options)
-
-
-def load_regions(source: str, channels: Sequence[str], options: ModelOptions) -> dict[str, Model]:
-    """The counting experiment of each signal region."""
-    models = counting_experiments(_rereadable(source), channels, **_keywords(options))
-    return {
-        name: _edited([model], _for_region(options, name, models))[0]
-        for name, model in models.items()
-    }
+    return edited([_from_workspace(workspace, each) for each in both], options)
 
 
 def files_of(sources: Sequence[str], options: ModelOptions) -> list[str | Path | None]:
@@ -74,36 +48,12 @@ def files_of(sources: Sequence[str], options: ModelOptions) -> list[str | Path |
     return [*paths, *options.patches, options.patchset]
 
 
-class _EditedSignals(Mapping[str, Model]):
-    """Signals to which the model options apply as each is loaded."""
-
-    def __init__(self, models: Mapping[str, Model], options: ModelOptions) -> None:
-        self._signals = SignalSet(models)
-        self._options = replace(options, measurement=None, patches=(), patchset=None)
-        self.name, self.labels = self._signals.name, self._signals.labels
-        self.coordinates = self._signals.coordinates
-
-    @property
-    def _digest(self) -> str:
-        edits = {name: value for name, value in vars(self._options).items() if value}
-        return f"{self._signals.digest} {edits}"
-
-    def __getitem__(self, name: str) -> Model:
-        return _edited([_with_poi(self._signals[name], self._options.poi)], self._options)[0]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._signals)
-
-    def __len__(self) -> int:
-        return len(self._signals)
-
-
-def _rereadable(source: str) -> Any:
+def rereadable(source: str) -> Any:
     """A pipe can be read only once."""
     return source if Path(source).is_file() else read_json(source)
 
 
-def _keywords(options: ModelOptions) -> dict[str, Any]:
+def workspace_keywords(options: ModelOptions) -> dict[str, Any]:
     """For `from_pyhf`, and whatever takes its keywords."""
     if options.signal is not None and options.patchset is None:
         raise InputError("--signal names a member of a patchset. Give that with --patchset FILE.")
@@ -113,14 +63,14 @@ def _keywords(options: ModelOptions) -> dict[str, Any]:
 
 
 def _from_workspace(workspace: Any, options: ModelOptions) -> Model:
-    keywords = _keywords(options)
+    keywords = workspace_keywords(options)
     if options.is_lenient and options.patchset is not None and not options.no_verify:
         signal = select_signal(keywords.pop("patchset"), keywords.pop("signal", None))
         keywords["patches"] = [signal, *options.patches]
     return from_pyhf(workspace, **keywords)
 
 
-def _refuse_workspace_options(source: str, options: ModelOptions) -> None:
+def refuse_workspace_options(source: str, options: ModelOptions) -> None:
     if any((options.measurement, options.patches, options.patchset, options.signal, options.clip)):
         raise InputError(
             "--measurement, --patch, --patchset, --signal and --clip apply to workspaces, not to "
@@ -128,22 +78,11 @@ def _refuse_workspace_options(source: str, options: ModelOptions) -> None:
         )
 
 
-def _with_poi(model: Model, poi: str | None) -> Model:
+def with_poi(model: Model, poi: str | None) -> Model:
     return model if poi is None else model.with_poi(poi)
 
 
-def _for_region(options: ModelOptions, channel: str, channels: Mapping[str, Any]) -> ModelOptions:
-    """Less what concerns only the other regions, which its model leaves out."""
-
-    def is_others(pattern: str) -> bool:
-        return not matching(pattern, [channel]) and bool(matching(pattern, channels))
-
-    observed = tuple(each for each in options.observed if not is_others(each[0]))
-    blind = tuple(each for each in options.blind if not is_others(each))
-    return replace(options, observed=observed, blind=blind)
-
-
-def _edited(models: list[Model], options: ModelOptions) -> list[Model]:
+def edited(models: list[Model], options: ModelOptions) -> list[Model]:
     if options.without:
         models = [model.without(*options.without) for model in models]
     models = [model.observe(dict(options.observed)) for model in models]

@@ -11,7 +11,6 @@ from typing import Any
 
 from pyhf_pvalues._cli.options import OutputOptions
 from pyhf_pvalues._errors import InputError, PValueError, PValueWarning
-from pyhf_pvalues._formats.grid_files import require_hepdata_lib
 from pyhf_pvalues._report.canvas import require_matplotlib
 from pyhf_pvalues._report.characters import encoding_of
 from pyhf_pvalues._report.result import Result
@@ -33,6 +32,8 @@ def check(options: OutputOptions, inputs: Iterable[str | Path | None]) -> None:
     if options.plot is not None:
         _check_format(options.plot)
     if options.hepdata is not None:
+        from pyhf_pvalues._formats.grid_files import require_hepdata_lib
+
         require_hepdata_lib()
 
 

@@ -1,6 +1,7 @@
 """Behaving well as a process: signals, exit codes, and what goes to which stream."""
 
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -31,6 +32,20 @@ def supervised() -> Iterator[None]:
             code = 2 if isinstance(error, InputError) else 1
     if received or code:
         sys.exit(128 + received[0] if received else code)
+
+
+@contextmanager
+def lasting_objects() -> Iterator[None]:
+    """For imports: searching them for garbage, now and at exit, is a fifth of a short run."""
+    if "pyhf" in sys.modules or not gc.isenabled():  # the process is another program's
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

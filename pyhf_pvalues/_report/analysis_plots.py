@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _GREEN, _YELLOW, _RED, _BLUE = "#5cb85c", "#fbe05a", "#a50f15", "#08519c"
 _BANDS = ((1, _GREEN), (2, _YELLOW))
 _ASYMPTOTIC: dict[str, Any] = {"color": _BLUE, "linewidth": 1.1}
-_LEGEND_ROOM = 0.42  # above the signals, as a share of their range
+_LEGEND_ROOM = 0.28  # above the signals, as a share of their range
 
 
 def draw_grid(ax: Axes, grid: Grid) -> Axes:
@@ -55,6 +55,7 @@ def _draw_contours(ax: Axes, grid: Grid, plane: SignalPlane) -> Axes:
     _draw_lines(ax, asymptotic["observed"], "Observed, asymptotic", linestyle="-.", **_ASYMPTOTIC)
     _draw_lines(ax, asymptotic["expected"][2], "Expected, asymptotic", linestyle=":", **_ASYMPTOTIC)
 
+    ax.plot(*plane.hull.T, color="0.8", linewidth=0.6, zorder=0)
     is_excluded = np.array([grid.results[name].cls < grid.level for name in plane.names])
     changes = np.isin(plane.names, grid.changes_side)
     marks: list[tuple[Any, str, dict[str, Any]]] = [

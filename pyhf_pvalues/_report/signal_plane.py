@@ -117,6 +117,12 @@ class SignalPlane:
         generator = contourpy.contour_generator(x, y, np.ma.masked_invalid(margin))
         return [np.asarray(line) for line in generator.lines(0.0)]
 
+    @property
+    def hull(self) -> Floats:
+        """The closed line around the signals."""
+        corners = spatial.ConvexHull(self._unit).vertices
+        return np.asarray(self.points[np.append(corners, corners[0])])
+
     @cached_property
     def _unit(self) -> Floats:
         """Axes of unlike units count alike."""

@@ -3,7 +3,9 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -47,8 +49,23 @@ class PValueWarning(UserWarning):
     """The base of every warning that this package gives."""
 
 
+_is_silenced = ContextVar("is_silenced", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Give no warnings in this thread. Python's own filters would hold for all threads."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
+
+
 def warn(message: str) -> None:
     """At the first line that is not the package's own."""
+    if _is_silenced.get():
+        return
     package, level = str(Path(__file__).parent), 1
     frame = inspect.currentframe()
     while frame and frame.f_code.co_filename.startswith(package):

@@ -6,6 +6,7 @@ from typing import Generic, cast
 
 import numpy as np
 
+from pyhf_pvalues._compiling.cache import silence_notices
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import Interrupted, warn
 from pyhf_pvalues._inference.toy_test import ResultT, ToyTest
@@ -27,9 +28,12 @@ def run_test(test: ToyTest[ResultT]) -> ResultT:
         KeyboardInterrupt: After Ctrl-C, with the result so far as its `result`.
     """
     settings, theories = test.settings, [model._theory for model in test.models]
-    releases_gil = all(each.releases_gil for each in theories) and not settings.minimizer
+    if settings.progress is False:
+        silence_notices()
     with (
-        open_workers(settings.workers, settings.executor, releases_gil=releases_gil) as workers,
+        open_workers(
+            settings.workers, settings.executor, releases_gil=test.releases_gil
+        ) as workers,
         open_progress(settings.progress, test.name) as show_progress,
     ):
         workers.share(*theories, *(model._inputs for model in test.models))

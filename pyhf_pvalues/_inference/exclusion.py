@@ -1,16 +1,28 @@
 """CLs at one value of the parameter of interest, with its expected band."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack
 
 import numpy as np
 
+from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._inference.band import Outcomes, outruns
 from pyhf_pvalues._inference.driver import run_test
-from pyhf_pvalues._inference.signal_test import HYPOTHESES, SignalTest, fit_background
+from pyhf_pvalues._inference.inversion import tails
+from pyhf_pvalues._inference.inversion.construction import Ensemble, has_likelihood
+from pyhf_pvalues._inference.inversion.tails import Probability
+from pyhf_pvalues._inference.signal_test import (
+    HYPOTHESES,
+    CLsToys,
+    PooledTest,
+    SignalTest,
+    as_ensemble,
+    fit_background,
+    shortfall,
+)
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.numbers import finite_number
@@ -24,13 +36,12 @@ from pyhf_pvalues._running.settings import Options, Settings
 from pyhf_pvalues._sampling.estimator import (
     Tail,
     Toys,
+    diagnose_error,
     diagnose_tails,
     estimate_tail,
     joined,
     lowest_hit,
 )
-from pyhf_pvalues._sampling.sampler import diagnose_pilots, sample_tails
-from pyhf_pvalues._sampling.stream import toys_of
 from pyhf_pvalues._statistic.hypothesis import require_poi
 
 if TYPE_CHECKING:
@@ -44,6 +55,8 @@ if TYPE_CHECKING:
     "generated_at toys",
     asimov="_asimov",
     is_at_fit="_is_at_fit",
+    is_pooled="_is_pooled",
+    level="_level",
 )
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Exclusion(ToyResult):
@@ -75,16 +88,19 @@ class Exclusion(ToyResult):
     """The fields of the asymptotic formulae's `Asimov`."""
     _is_at_fit: bool = True
     """The toys come from the fits to the data, for which the formulae stand."""
+    _is_pooled: bool = False
+    """Both hypotheses have the same toys, with other weights."""
+    _level: float | None = None
+    """Within a grid, the level near which alone `rtol` holds."""
 
     _FROM_FITS = ("statistic",)
 
     @classmethod
     def _merge(cls, results: Sequence[Self], facts: RunFacts) -> Self:
-        statistic = results[0].statistic
-        toys = {
-            name: joined([each.toys[name] for each in results], statistic) for name in HYPOTHESES
-        }
-        return replace(results[0], **_fields_from(toys, statistic, facts))
+        first, sets = results[0], [each.toys for each in results]
+        toys = {name: joined([each[name] for each in sets], first.statistic) for name in HYPOTHESES}
+        is_pooled = all(each._is_pooled for each in results if len(each.toys["signal"]))
+        return replace(first, **_fields_from(toys, first.statistic, is_pooled, first._level, facts))
 
     def _draw(self, ax: "Axes") -> "Axes":
         return toy_plots.draw_hypotheses(ax, self)
@@ -98,6 +114,8 @@ class Exclusion(ToyResult):
             *map(_row, BAND_LABELS, self.expected, self.expected_error, self.expected_asymptotic),
         ]
         conventions = "The band is of CLs. All values are for these two points, "
+        if self._level:
+            conventions = f"The goal holds only near CLs = {rounded(self._level)}. {conventions}"
         notes = [
             ("Statistic", f"{'qtilde' if self._asimov[1] else 'q'} = {rounded(self.statistic)}"),
             ("Signal at", point(self.generated_at["signal"], first=self.poi)),
@@ -147,29 +165,42 @@ def exclusion(model: Model, poi_test: float = 1.0, **options: Unpack[Options]) -
     return run_test(ExclusionTest(model, finite_number(poi_test, "poi_test"), settings))
 
 
-class ExclusionTest(ToyTest[Exclusion]):
-    """CLs from two streams of the sampler, one for each hypothesis."""
+def exclusion_near(model: Model, level: float, **options: Unpack[Options]) -> Exclusion:
+    """For a grid: `rtol` holds within a factor of 3 of `level`, and elsewhere its side is sure."""
+    return run_test(ExclusionTest(model, 1.0, Settings.of(options), level))
 
-    def __init__(self, model: Model, value: float, settings: Settings) -> None:
+
+class ExclusionTest(ToyTest[Exclusion]):
+    """CLs from a pool of toys where one will do, and otherwise from the sampler."""
+
+    signal: CLsToys
+
+    def __init__(
+        self, model: Model, value: float, settings: Settings, level: float | None = None
+    ) -> None:
         poi, _, _ = require_poi(model, reaches_zero=True)
         super().__init__("exclusion", [model], settings, poi, value)
-        self._value = value
+        self._value, self._level = value, level
 
     def prepare(self, run: Run) -> None:
-        (model,), settings = self.models, self.settings
-        self.signal = SignalTest(fit_background(model, settings), model, self._value, settings)
+        (model,), settings, value = self.models, self.settings, self._value
+        may_pool = settings.method == "geometric" and has_likelihood(model._inputs) and value > 0
+        if may_pool and not run.ledger.streams:  # toys that the sampler has stored are extended
+            self.signal = pooled = PooledTest(model, value, settings, self._level)
+            if not pooled.needs_sampler:
+                return
+        background = fit_background(model, settings)
+        self.signal = SignalTest(background, model, value, settings, toys_for_band=0.3)
 
     def advance(self, run: Run) -> None:
-        for_band = min(2 / run.settings.rtol**2, 100_000)
-        sample_tails(run, self.signal.experiments(), fewest=for_band)
+        self.signal.advance(run)
 
     def conclude(self, run: Run, facts: RunFacts) -> Exclusion:
-        signal, asimov = self.signal, self.signal.asimov
+        signal, asimov, named = self.signal, self.signal.asimov, self.signal.model._space.named
         clsb_asymptotic, clb_asymptotic = np.exp(asimov.log_tails(signal.statistic)).tolist()
-        toys = {name: toys_of(run, name) for name in HYPOTHESES}
-        diagnostics = [*signal.diagnostics, *diagnose_pilots(run, *HYPOTHESES)]
+        how = isinstance(signal, PooledTest), self._level
         return Exclusion(
-            **_fields_from(toys, signal.statistic, facts, diagnostics),
+            **_fields_from(signal.toys(run), signal.statistic, *how, facts, signal.diagnose(run)),
             poi=signal.poi,
             poi_test=signal.value,
             statistic=signal.statistic,
@@ -177,11 +208,10 @@ class ExclusionTest(ToyTest[Exclusion]):
             clsb_asymptotic=clsb_asymptotic,
             clb_asymptotic=clb_asymptotic,
             expected_asymptotic=tuple(asimov.expected().tolist()),
-            generated_at={
-                name: signal.model._space.named(at) for name, at in signal.points.items()
-            },
+            generated_at={name: named(at) for name, at in signal.points.items()},
             _asimov=(asimov.statistic, asimov.is_tilde),
             _is_at_fit=not self.settings.generate_at,
+            _best_poi=(signal.poi, signal.best_fit),
         )
 
 
@@ -190,29 +220,81 @@ def log_cls(clsb: Tail, clb: Tail) -> float:
     return 0.0 if clb.is_upper_bound else min(clsb.log_p - clb.log_p, 0.0)
 
 
+class _Estimate(NamedTuple):
+    clsb: Probability
+    clb: Probability
+    cls: Probability
+    is_upper_bound: bool
+    band: Floats
+    band_error: Floats
+    diagnostics: list[Diagnostic]
+
+
 def _fields_from(
-    toys: Mapping[str, Toys], statistic: float, facts: RunFacts, more: Sequence[Diagnostic] = ()
+    toys: dict[str, Toys],
+    statistic: float,
+    is_pooled: bool,
+    level: float | None,
+    facts: RunFacts,
+    more: Sequence[Diagnostic] = (),
 ) -> dict[str, Any]:
     """The fields of an `Exclusion` that depend on its run."""
-    clsb, clb = tails = [estimate_tail(toys[name], statistic, floor=0) for name in HYPOTHESES]
-    logarithm, error = log_cls(clsb, clb), math.hypot(clsb.relative_error, clb.relative_error)
-    band = Outcomes.of(toys["signal"], toys["background"]).band()
-    diagnostics = [*diagnose_tails(tails, facts.rtol), *more]
-    diagnostics += facts.diagnose_failures(clsb.failed_share + clb.failed_share, error)
-    if math.exp(logarithm) == 0:
-        finding = f"CLs is 10^{logarithm / math.log(10):.2f}, too small for a float."
-        diagnostics.append(diagnose("underflow", finding, is_serious=False))
-    if outruns(toys["background"], toys["signal"]):
-        diagnostics.append(diagnose("band-is-bound"))
-    return facts.fields(diagnostics) | {
-        "toys": dict(toys),
-        "cls": math.exp(logarithm),
-        "cls_error": math.exp(logarithm) * error,
-        "clsb": clsb.p,
+    if is_pooled and len(toys["signal"]):
+        estimate = _of_pool(as_ensemble(toys, statistic), facts.rtol, level)
+    else:
+        estimate = _of_streams(toys, statistic, facts.rtol)
+    clsb, clb, cls = estimate[:3]
+    error = max(cls.error / max(cls.value, 1e-300), facts.rtol / 2)
+    failures = facts.diagnose_failures(cls.failed_share, error)
+    return facts.fields([*estimate.diagnostics, *more, *failures]) | {
+        "toys": toys,
+        "cls": cls.value,
+        "cls_error": cls.error,
+        "clsb": clsb.value,
         "clsb_error": clsb.error,
-        "clb": clb.p,
+        "clb": clb.value,
         "clb_error": clb.error,
-        "is_upper_bound": clsb.is_upper_bound or clb.is_upper_bound,
-        "expected": tuple(band[0].tolist()),
-        "expected_error": tuple(band[1:].std(axis=0).tolist()),
+        "is_upper_bound": estimate.is_upper_bound,
+        "expected": tuple(estimate.band.tolist()),
+        "expected_error": tuple(estimate.band_error.tolist()),
+        "_is_pooled": is_pooled,
+        "_level": level,
     }
+
+
+def _of_pool(toys: Ensemble, rtol: float, level: float | None) -> _Estimate:
+    clsb, clb, cls, band = (
+        tails.tail(toys, 0),
+        tails.tail(toys, 1),
+        tails.cls(toys),
+        tails.band(toys),
+    )
+    found = []
+    if shortfall(cls, rtol, level) > 1:
+        found = diagnose_error(cls.error / max(cls.value, 1e-300), rtol) or [diagnose("heavy-toys")]
+    if cls.value == cls.error == 0:
+        found.append(diagnose("underflow", is_serious=False))
+    if is_bound := cls.value == 0 < cls.error:  # at 95% confidence, three more toys
+        clsb, cls = (Probability(min(3 * each.error, 1), each.error) for each in (clsb, cls))
+    return _Estimate(clsb, clb, cls, is_bound, band[tails.ESTIMATE], tails.error_of(band), found)
+
+
+def _of_streams(toys: dict[str, Toys], statistic: float, rtol: float) -> _Estimate:
+    clsb, clb = both = [estimate_tail(toys[name], statistic, floor=0) for name in HYPOTHESES]
+    logarithm, error = log_cls(clsb, clb), math.hypot(clsb.relative_error, clb.relative_error)
+    value, found = math.exp(logarithm), diagnose_tails(both, rtol)
+    if value == 0:
+        finding = f"CLs is 10^{logarithm / math.log(10):.2f}, too small for a float."
+        found.append(diagnose("underflow", finding, is_serious=False))
+    if outruns(toys["background"], toys["signal"]):
+        found.append(diagnose("band-is-bound"))
+    band = Outcomes.of(toys["signal"], toys["background"]).band()
+    return _Estimate(
+        Probability(clsb.p, clsb.error),
+        Probability(clb.p, clb.error),
+        Probability(value, value * error, failed_share=clsb.failed_share + clb.failed_share),
+        clsb.is_upper_bound or clb.is_upper_bound,
+        band[0],
+        band[1:].std(axis=0),
+        found,
+    )

@@ -2,58 +2,45 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._diagnostics import diagnose
-from pyhf_pvalues._errors import ImpossibleDataError, InputError
-from pyhf_pvalues._fitting.dictionary import spread
-from pyhf_pvalues._formulae import log_chi2_tail
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._inference.driver import run_test
-from pyhf_pvalues._inference.scanning import (
-    Crossing,
-    Edge,
-    Scan,
-    Tested,
-    in_sigmas,
-    smooth_crossing,
-)
-from pyhf_pvalues._inference.toy_test import ToyTest
+from pyhf_pvalues._inference.inversion.inverted_test import InvertedTest, ScanResult, joined_rows
+from pyhf_pvalues._inference.inversion.orderings import FeldmanCousins
+from pyhf_pvalues._inference.inversion.scan import Target
+from pyhf_pvalues._inference.inversion.stretches import averaged
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._report import scan_plots, verdicts
-from pyhf_pvalues._report.result import RunFacts, ToyResult
-from pyhf_pvalues._report.rounding import percent, rounded, with_error
+from pyhf_pvalues._report.result import RunFacts
+from pyhf_pvalues._report.rounding import count, percent, rounded, with_error
 from pyhf_pvalues._report.views import HEADER, Description
 from pyhf_pvalues._runfile.schema import result_stored_as
 from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.settings import Options, Settings, require_between
 from pyhf_pvalues._sampling.estimator import diagnose_error
-from pyhf_pvalues._sampling.experiment import Goal
-from pyhf_pvalues._sampling.resampling import REPLICAS, log_tail_replicas
-from pyhf_pvalues._sampling.sampler import open_stream
-from pyhf_pvalues._statistic.hypothesis import Hypothesis, require_poi
-from pyhf_pvalues._statistic.likelihood_ratio import ModelRatio
+from pyhf_pvalues._statistic.hypothesis import require_poi
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_IMPOSSIBLE = 200.0  # stands for an infinite statistic, so that curves can be interpolated
-_STARTS = 16  # of the search for separate solutions
-_FIRST_STEPS = (1.0, 1.5, 0.66, 0.33)  # in units of the asymptotic interval
+_Pairs = tuple[tuple[float, float], ...]
+_FEW_PIECES = 8  # that a table lists
 
 
 @result_stored_as(
     "Interval",
     "poi confidence best_fit lower lower_error upper upper_error lower_asymptotic upper_asymptotic "
-    "scan",
+    "pieces pieces_error scan",
+    floors="_floors",
+    is_at_fit="_is_at_fit",
 )
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Interval(ToyResult):
-    """A Feldman-Cousins interval."""
+class Interval(ScanResult):
+    """The values that a Feldman-Cousins test accepts. `lower` and `upper` are their hull."""
 
     poi: str
     confidence: float
@@ -64,14 +51,40 @@ class Interval(ToyResult):
     upper_error: float
     lower_asymptotic: float
     upper_asymptotic: float
+    pieces: _Pairs
+    """Every accepted stretch as (lower, upper), ascending."""
+    pieces_error: _Pairs
     scan: tuple[dict[str, Any], ...]
-    """The points tried, ascending: poi, p, p_error and p_asymptotic."""
+    """The tested values, ascending: poi, p, p_error and p_asymptotic."""
+    _floors: _Pairs = ()
+    """Of `pieces_error`, the parts that more toys would not lower."""
 
     _FROM_FITS = ("lower_asymptotic", "upper_asymptotic")
 
+    @property
+    def _error(self) -> float:
+        return max(self.lower_error, self.upper_error)
+
     @classmethod
     def _merge(cls, results: Sequence[Self], facts: RunFacts) -> Self:
-        raise InputError(f"The runs of {facts.test!r} try different points, and cannot be merged.")
+        results = [each for each in results if each.scan] or results[:1]
+        longest = max(results, key=lambda each: each.n_toys)
+        alike = [each for each in results if len(each.pieces) == len(longest.pieces)]
+        ends, errors = (
+            each.reshape(-1, 2).tolist()
+            for each in averaged(
+                np.array([np.ravel(each.pieces) for each in alike]),
+                np.array([np.ravel(each.pieces_error) for each in alike]),
+                np.array([np.ravel(each._floors or np.zeros_like(each.pieces)) for each in alike]),
+                np.array([each.n_toys for each in alike]),
+            )
+        )
+        worst = np.max(np.max(errors, axis=1) / _widths(ends, longest.best_fit, least=1e-300))
+        found = diagnose_error(float(worst), facts.rtol)
+        if len(alike) < len(results):
+            found.append(diagnose("plateau", "The runs found different numbers of pieces."))
+        scan = joined_rows([each.scan for each in results])
+        return replace(longest, **facts.fields(found), **_fields_from(ends, errors), scan=scan)
 
     def _draw(self, ax: "Axes") -> "Axes":
         return scan_plots.draw_interval(ax, self)
@@ -81,171 +94,143 @@ class Interval(ToyResult):
             ("lower end", self.lower, self.lower_error, self.lower_asymptotic),
             ("upper end", self.upper, self.upper_error, self.upper_asymptotic),
         ]
-        width = self.upper - self.lower
-        discrepancies = [verdicts.Discrepancy.of_values(*end, size=width) for end in ends]
-        conventions = "Feldman-Cousins: the interval spans all accepted values. "
+        rows = [
+            (name, with_error(toys, error), rounded(other)) for name, toys, error, other in ends
+        ]
+        conventions = "Feldman-Cousins: the ends span all accepted values. "
         notes = [
             ("Best fit", f"{self.poi} = {rounded(self.best_fit)}"),
             ("Conventions", conventions + verdicts.of_scan(self.poi)),
             *self._run_notes(),
         ]
-        return Description(
-            f"Interval for {self.poi} at {percent(self.confidence, 6)} CL: {self.model}",
-            HEADER,
-            [(name, with_error(toys, error), rounded(other)) for name, toys, error, other in ends],
-            notes,
-            verdicts.judge(discrepancies) if self.precise else verdicts.NOT_PRECISE,
-        )
+        if len(self.pieces) > 1:
+            pairs = zip(self.pieces[:_FEW_PIECES], self.pieces_error, strict=False)
+            shown = [" to ".join(map(with_error, *pair)) for pair in pairs]
+            more = len(self.pieces) - len(shown)
+            shown += [f"and {more} more in pieces"] * bool(more)
+            notes.insert(0, (count(len(self.pieces), "piece"), "; ".join(shown)))
+        verdict = verdicts.ANOTHER_POINT if self.precise else verdicts.NOT_PRECISE
+        if self.precise and self._is_at_fit:
+            width = sum(upper - lower for lower, upper in self.pieces)
+            verdict = verdicts.judge([verdicts.Discrepancy.of_values(*end, width) for end in ends])
+        title = f"Interval for {self.poi} at {percent(self.confidence, 6)} CL: {self.model}"
+        return Description(title, HEADER, rows, notes, verdict)
 
 
 def interval(model: Model, confidence: float = 0.6827, **options: Unpack[Options]) -> Interval:
-    """The hull of the values of the parameter of interest that are not rejected.
+    """The values of the parameter of interest that are not rejected, over its whole range.
+
+    A value is accepted where the p-value of its profile likelihood ratio exceeds 1 − `confidence`
+    (Feldman and Cousins, arXiv:physics/9711021).
 
     Args:
-        options: As for `compare`. `rtol` is relative to the interval's width.
+        options: As for `compare`. `rtol` is relative to the width of each piece.
     """
     settings = Settings.of(options)
+    return run_test(_IntervalTest(model, checked_confidence(confidence), settings))
+
+
+def checked_confidence(confidence: Any) -> float:
     require_between("confidence", confidence, 0, 1, "such as 0.6827 or 0.95")
-    return run_test(_IntervalTest(model, float(confidence), settings))
+    return float(confidence)
 
 
-def _solutions(best: Hypothesis, index: int, level: float) -> tuple[Floats, Floats]:
-    """The best fit, then other minima along the parameter that toys might accept.
-
-    Also returns how much worse each is, in sigmas.
-    """
-    landscape, optimum = best.fitter.landscape, best.optimum
-    starts = spread(landscape, optimum.point, np.array([index]), _STARTS)[0]
-    found = best.fitter.descend(np.tile(best.model._measured, (_STARTS, 1)), starts)
-    rises = np.sqrt(np.maximum(found.deviance - optimum.deviance, 0))
-    points, kept = [optimum.point], [0.0]
-    for row in np.argsort(rises)[: np.sum(rises < in_sigmas(math.log(level)) + 1.5)]:
-        gap = np.abs(np.array(points)[:, index] - found.points[row, index]).min()
-        if found.converged[row] and gap > landscape.scale[index]:
-            points.append(found.points[row])
-            kept.append(rises[row])
-    return np.array(points), np.array(kept)
+def diagnose_confidence(*confidences: float) -> list[Diagnostic]:
+    return [
+        diagnose(
+            "low-confidence",
+            f"The confidence level is only {percent(each, 6)}.",
+            remedy=f"For {percent(1 - each, 6)}, give confidence={1 - each:.6g} (--confidence).",
+            is_serious=False,
+        )
+        for each in confidences
+        if each < 0.5
+    ]
 
 
-class _Point(NamedTuple):
-    streams: Sequence[Tested]
-
-    def log_p(self) -> Floats:
-        if not self.streams:
-            return np.full((REPLICAS + 1, 1), -_IMPOSSIBLE / 2)
-        (stream,) = self.streams
-        return log_tail_replicas(stream.toys, stream.goal.threshold, stream.tail())[:, None]
-
-
-class _IntervalTest(ToyTest[Interval]):
+class _IntervalTest(InvertedTest[Interval]):
     def __init__(self, model: Model, confidence: float, settings: Settings) -> None:
-        self._poi, *self._ends = require_poi(model, reaches_zero=False)
+        self._poi, _, _ = require_poi(model, reaches_zero=False)
         super().__init__("interval", [model], settings, self._poi, confidence)
         self._confidence = confidence
 
     def prepare(self, run: Run) -> None:
-        (model,), settings, confidence, ends = (
-            self.models,
-            self.settings,
-            self._confidence,
-            self._ends,
-        )
-        best, index = Hypothesis.of(model, settings.minimizer), model._space.index(self._poi)
-        if self._poi in (settings.generate_at or {}):
-            raise InputError(
-                f"The interval sets {self._poi!r} itself. Leave it out of generate_at."
-            )
-        best.point_with(settings.generate_at)
-        solutions, rises = _solutions(best, index, 1 - confidence)
-        self._solutions = solutions[:, index].tolist()
-        self._confidence, self._best = confidence, self._solutions[0]
-        self._comparison = cache(partial(self._compare, solutions))
-        accepted = solutions[rises < in_sigmas(math.log(1 - confidence)), index]
-        step = float(best.fitter.landscape.scale[index])
-        self._asymptotic = [
-            self._asymptotic_end(float(origin), end, step)
-            for origin, end in zip((accepted.min(), accepted.max()), ends, strict=True)
-        ]
-        guesses = [
-            each if math.isfinite(each) else self._best + math.copysign(step, each)
-            for each in self._asymptotic
-        ]
-        self._edges = [Edge(0, *pair, has_islands=True) for pair in zip(ends, guesses, strict=True)]
-        self._scan = Scan(self._best, 1 - confidence, self._open)
+        ordering = FeldmanCousins(self.models[0], [self._poi], 1 - self._confidence, self.settings)
+        self.invert(ordering, ordering.survey(ordering.profile))
+        self._asymptotic = [*self.asymptotic_ends(-1), *self.asymptotic_ends(1)]
 
-    def advance(self, run: Run) -> None:
-        def goals(crossings: list[Crossing]) -> list[tuple[float, float]]:
-            return 2 * [(run.settings.rtol * self._width(crossings), math.inf)]
+    @property
+    def size(self) -> float:
+        return min(self._asymptotic[1] - self._asymptotic[0], 1e3 * self.survey.scale)
 
-        lower, upper = (edge.end for edge in self._edges)
-        reaches = [edge.guess - self._best for edge in self._edges]
-        values = self._best + np.outer(_FIRST_STEPS, reaches).ravel()
-        self._scan.search(
-            run, self._edges, [*values.clip(lower, upper).tolist(), *self._solutions], goals
-        )
+    def targets(self) -> list[Target]:
+        """The lower and the upper end of each piece."""
+        pieces = self.scan.curves[0].pieces()
+        ends = self._values([end for piece in pieces for end in piece])
+        widths = _widths(ends, self.ordering.best_fit[0], least=1e-3 * self.survey.scale)
+        return [
+            Target(end, self.settings.rtol * width, self.most_toys)
+            for piece, width in zip(pieces, widths.tolist(), strict=True)
+            for end in piece
+        ]
 
     def conclude(self, run: Run, facts: RunFacts) -> Interval:
-        lower, upper = crossings = [self._scan.crossing(edge) for edge in self._edges]
-        comparisons = filter(None, map(self._comparison, self._scan.points))
-        found = [diagnostic for each in comparisons for diagnostic in each.diagnostics]
-        reached = f"The interval reaches the end of the range of {self._poi!r}, at"
-        found += [
-            diagnose("range-reached", f"{reached} {each.value:g}.")
-            for each in crossings
-            if each.is_at_end and each.value != 0
+        scan, targets = self.scan, self.targets() if self.scan.curves else []
+        ends, errors, floors = [self._asymptotic], [[math.inf] * 2], [[0.0] * 2]
+        if targets:
+            ends = self._values([each.end for each in targets])
+            errors = np.reshape(list(map(scan.error_of, targets)), (-1, 2)).tolist()
+            floors = np.reshape(list(map(scan.floor_of, targets)), (-1, 2)).tolist()
+        found = [*self.diagnose(facts, targets), *diagnose_confidence(self._confidence)]
+        for end in {ends[0][0], ends[-1][1]} & set(self.survey.span) - {0}:
+            finding = f"The interval reaches the end of the range of {self._poi!r}, at {end:g}."
+            found.append(diagnose("range-reached", finding))
+        nodes = list(scan.tested)
+        formulae = self.ordering.asymptotic_of(nodes)[:, 0].tolist() if nodes else []
+        rows = [
+            {"poi": node.values[0], "p": p.value, "p_error": p.error, "p_asymptotic": formula}
+            for (node, (_, p, _)), formula in zip(scan.tested.items(), formulae, strict=True)
         ]
-        found += diagnose_error(max(lower.error, upper.error) / self._width(crossings), facts.rtol)
         return Interval(
-            **facts.fields(found + self._scan.diagnose_failures(facts)),
+            **facts.fields(found),
+            **_fields_from(ends, errors),
             poi=self._poi,
             confidence=self._confidence,
-            best_fit=self._best,
-            lower=lower.value,
-            lower_error=lower.error,
-            upper=upper.value,
-            upper_error=upper.error,
+            best_fit=self.ordering.best_fit[0],
             lower_asymptotic=self._asymptotic[0],
             upper_asymptotic=self._asymptotic[1],
-            scan=tuple(map(self._row, self._scan.points)),
+            scan=tuple(rows),
+            _floors=tuple((lower, upper) for lower, upper in floors),
+            _is_at_fit=not self.settings.generate_at,
         )
 
-    def _width(self, crossings: Sequence[Crossing]) -> float:
-        """Of the part that is finite. An interval that is one point is judged by Wilks' width."""
-        found = [abs(each.value - self._best) for each in crossings if math.isfinite(each.value)]
-        return max(sum(found), 0.1 * (self._edges[1].guess - self._edges[0].guess))
+    def _values(self, ends: Sequence[Any]) -> list[list[float]]:
+        """In pairs. What is accepted as far as the survey went is accepted to the range's end."""
+        spans = self.survey.span * (len(ends) // 2)
+        values = [
+            end.value if end.is_crossing else edge for end, edge in zip(ends, spans, strict=True)
+        ]
+        return [values[first : first + 2] for first in range(0, len(values), 2)]
 
-    def _compare(self, solutions: Floats, value: float) -> ModelRatio | None:
-        """None for a value that cannot give the data, as no signal where there is no background."""
-        (model,) = self.models
-        try:
-            null = model.fix({self._poi: value})
-            return ModelRatio(null, model, self.settings.minimizer, *solutions)
-        except ImpossibleDataError:
-            return None
 
-    def _statistic(self, value: float) -> float:
-        comparison = self._comparison(value)
-        return max(comparison.difference, 0.0) if comparison else _IMPOSSIBLE
+def _widths(pieces: Sequence[Sequence[float]], best_fit: float, least: float) -> Any:
+    """What `rtol` is relative to. An endless piece goes by its other end's distance from the fit.
 
-    def _open(self, run: Run, value: float) -> _Point:
-        if (comparison := self._comparison(value)) is None:
-            return _Point([])
-        experiment = comparison.experiment(comparison.null.point_with(run.settings.generate_at))
-        goal = Goal(self._statistic(value), run.settings.rtol, has_pilot=False)
-        return _Point([Tested(open_stream(run, f"null@{value!r}", experiment, goal), goal)])
+    Counts leave slivers just beside a piece, which go by the width of that piece.
+    """
+    ends = np.array(pieces)
+    reach = np.where(np.isfinite(ends), np.abs(ends - best_fit), 0).max(axis=1)
+    widths = np.where(np.isfinite(ends).all(axis=1), ends[:, 1] - ends[:, 0], reach)
+    gaps = np.maximum(ends[:, None, 0] - ends[:, 1], ends[:, 0] - ends[:, None, 1])
+    return np.maximum(np.where(gaps < widths / 2, widths, 0).max(axis=1), least)
 
-    def _asymptotic_end(self, origin: float, end: float, step: float) -> float:
-        """By Wilks' theorem, within the range."""
-        level, rise = 1 - self._confidence, lambda value: math.sqrt(self._statistic(value))
-        crossing = smooth_crossing(rise, level, origin, end, step)
-        return end if crossing is None else crossing
 
-    def _row(self, value: float) -> dict[str, Any]:
-        p = np.exp(np.minimum(self._scan.log_p(value)[:, 0], 0))
-        asymptotic = float(np.exp(log_chi2_tail(self._statistic(value), 1)))
-        return {
-            "poi": value,
-            "p": float(p[0]),
-            "p_error": float(p[1:].std()),
-            "p_asymptotic": asymptotic,
-        }
+def _fields_from(ends: list[list[float]], errors: list[list[float]]) -> dict[str, Any]:
+    return {
+        "pieces": tuple(map(tuple, ends)),
+        "pieces_error": tuple(map(tuple, errors)),
+        "lower": ends[0][0],
+        "lower_error": errors[0][0],
+        "upper": ends[-1][1],
+        "upper_error": errors[-1][1],
+    }

@@ -1,73 +1,92 @@
-"""Upper limits: where CLs falls to the level."""
+"""Upper limits: the largest value that CLs does not exclude, with the expected band."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
-from pyhf_pvalues._arrays import Floats
-from pyhf_pvalues._diagnostics import diagnose
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._inference.band import Outcomes
 from pyhf_pvalues._inference.driver import run_test
-from pyhf_pvalues._inference.exclusion import log_cls
-from pyhf_pvalues._inference.scanning import (
-    Crossing,
-    Edge,
-    Scan,
-    Tested,
-    in_sigmas,
-    smooth_crossing,
-)
-from pyhf_pvalues._inference.signal_test import SignalTest, fit_background
-from pyhf_pvalues._inference.toy_test import ToyTest
+from pyhf_pvalues._inference.inversion import tails
+from pyhf_pvalues._inference.inversion.inverted_test import InvertedTest, ScanResult, joined_rows
+from pyhf_pvalues._inference.inversion.orderings import CLs
+from pyhf_pvalues._inference.inversion.scan import Target, first_toys
+from pyhf_pvalues._inference.inversion.stretches import averaged
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._report import scan_plots, verdicts
-from pyhf_pvalues._report.result import BAND_LABELS, Band, RunFacts, ToyResult
+from pyhf_pvalues._report.result import BAND_LABELS, Band, RunFacts
 from pyhf_pvalues._report.rounding import percent, rounded, with_error
 from pyhf_pvalues._report.views import HEADER, Description, Row
 from pyhf_pvalues._runfile.schema import result_stored_as
 from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.settings import Options, Settings, require_between
 from pyhf_pvalues._sampling.estimator import diagnose_error
-from pyhf_pvalues._sampling.resampling import log_tail_replicas
-from pyhf_pvalues._sampling.sampler import open_stream
 from pyhf_pvalues._statistic.hypothesis import require_poi
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_N_CURVES = 6  # the observed CLs, then the band
 _MEDIAN = 2
+# Over rtol². Where a percentile falls between two counts, an expected limit would take any number.
+_TOYS_FOR_BAND = 0.8
 
 
 @result_stored_as(
     "Limit",
-    "poi level limit limit_error expected expected_error limit_asymptotic expected_asymptotic scan",
+    "poi level limit limit_error expected expected_error limit_asymptotic expected_asymptotic "
+    "excluded scan",
+    floors="_floors",
+    is_at_fit="_is_at_fit",
 )
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Limit(ToyResult):
+class Limit(ScanResult):
     """An upper limit by CLs. One that lies above the range of the parameter is infinite."""
 
     poi: str
     level: float
     limit: float
+    """The largest value that is not excluded."""
     limit_error: float
     expected: Band
     expected_error: Band
     limit_asymptotic: float
     expected_asymptotic: Band
+    excluded: tuple[tuple[float, float], ...]
+    """The excluded stretches, ascending. With interference, some may lie below the limit."""
     scan: tuple[dict[str, Any], ...]
-    """The points tried, ascending: poi, cls, cls_error, cls_asymptotic and the band expected."""
+    """The tested values, ascending: poi; cls and clb, each with _error; expected; and
+    cls_asymptotic and expected_asymptotic."""
+    _floors: tuple[float, ...] = (0.0,) * 6
+    """Of the errors of the limit and the band, the parts that more toys would not lower."""
 
     _FROM_FITS = ("limit_asymptotic",)
 
+    @property
+    def _error(self) -> float:
+        return self.limit_error
+
     @classmethod
     def _merge(cls, results: Sequence[Self], facts: RunFacts) -> Self:
-        raise InputError(f"The runs of {facts.test!r} try different points, and cannot be merged.")
+        results = [each for each in results if each.scan] or results[:1]
+        longest = max(results, key=lambda each: each.n_toys)
+        limits = np.array([[each.limit, *each.expected] for each in results])
+        errors = np.array([[each.limit_error, *each.expected_error] for each in results])
+        floors = np.array([each._floors for each in results])
+        merged = averaged(limits, errors, floors, np.array([each.n_toys for each in results]))
+        (limit, *expected), (error, *expected_error) = (each.tolist() for each in merged)
+        return replace(
+            longest,
+            **facts.fields(diagnose_error(error / limit, facts.rtol)),
+            limit=limit,
+            limit_error=error,
+            expected=tuple(expected),
+            expected_error=tuple(expected_error),
+            excluded=tuple((limit if a == longest.limit else a, b) for a, b in longest.excluded),
+            scan=joined_rows([each.scan for each in results]),
+        )
 
     def _draw(self, ax: "Axes") -> "Axes":
         return scan_plots.draw_limit(ax, self)
@@ -81,14 +100,20 @@ class Limit(ToyResult):
             f"CLs falls to {rounded(self.level)} at the limit. {verdicts.of_scan(self.poi)}"
         )
         title = f"Upper limit on {self.poi} at {percent(1 - self.level, 6)} CL: {self.model}"
-        notes = [("Conventions", conventions), *self._run_notes()]
+        below = [
+            f"{rounded(first)} to {rounded(last)}"
+            for first, last in self.excluded
+            if last < self.limit
+        ]
+        notes = [("Also excluded", ", ".join(below))] * bool(below)
+        notes += [("Conventions", conventions), *self._run_notes()]
         return Description(title, HEADER, rows, notes, self._verdict())
 
     def _verdict(self) -> str:
         if math.isinf(self.limit) and self.n_toys:
             return f"No limit was found within the range of {self.poi}, so there is no verdict."
-        if not self.precise:
-            return verdicts.NOT_PRECISE
+        if not (self.precise and self._is_at_fit):
+            return verdicts.ANOTHER_POINT if self.precise else verdicts.NOT_PRECISE
         bands = self.expected, self.expected_error, self.expected_asymptotic
         limits = {
             "observed limit": (self.limit, self.limit_error, self.limit_asymptotic),
@@ -110,10 +135,12 @@ def _row(label: str, toys: float, error: float, asymptotic: float) -> Row:
 
 
 def upper_limit(model: Model, level: float = 0.05, **options: Unpack[Options]) -> Limit:
-    """The value of the parameter of interest above which CLs is below `level`.
+    """The largest value of the parameter of interest whose CLs is at least `level`.
+
+    The whole range is examined. If it is pyhf's default, it is widened as far as the limits need.
 
     Args:
-        options: As for `compare`. `rtol` is for the observed limit; the expected ones get twice it.
+        options: As for `exclusion`. `rtol` is for the observed limit, and twice it for the band.
     """
     settings = Settings.of(options)
     return run_test(_LimitTest(model, checked_level(level), settings))
@@ -129,93 +156,106 @@ def checked_level(level: Any) -> float:
     return float(level)
 
 
-class _Point(NamedTuple):
-    streams: Sequence[Tested]
+class _LimitTest(InvertedTest[Limit]):
+    ordering: CLs
 
-    def log_p(self) -> Floats:
-        tails = [stream.tail() for stream in self.streams]
-        clsb, clb = (
-            log_tail_replicas(stream.toys, stream.goal.threshold, tail)
-            for stream, tail in zip(self.streams, tails, strict=True)
-        )
-        observed = log_cls(*tails) + (clsb - clsb[0]) - (clb - clb[0])
-        band = Outcomes.of(*(stream.toys for stream in self.streams)).band()
-        return np.column_stack([observed, np.log(band + 1e-300)])
-
-
-class _LimitTest(ToyTest[Limit]):
     def __init__(self, model: Model, level: float, settings: Settings) -> None:
-        self._poi, _, self._upper = require_poi(model, reaches_zero=True)
+        self._poi, self._lower, self._upper = require_poi(model, reaches_zero=True)
         super().__init__("upper-limit", [model], settings, self._poi, level)
         self._level = level
 
     def prepare(self, run: Run) -> None:
-        (model,), settings, level = self.models, self.settings, self._level
-        background = fit_background(model, settings)
-        self._signal = cache(lambda value: SignalTest(background, model, value, settings))
-        step = min(
-            abs(float(model._space.start[model._space.index(self._poi)])) or 1.0, self._upper
-        )
-        self._signal(step).points  # noqa: B018 (checks generate_at before it is fingerprinted)
-        self._asymptotic = [self._asymptotic_limit(curve, step) for curve in range(_N_CURVES)]
-        last_resort = self._upper if math.isfinite(self._upper) else step
-        guesses = [each if math.isfinite(each) else last_resort for each in self._asymptotic]
-        self._edges = [Edge(curve, self._upper, guess) for curve, guess in enumerate(guesses)]
-        self._scan = Scan(0.0, level, self._open)
+        (model,), poi = self.models, self._poi
+        if model._space.has_default_bounds[model._space.index(poi)]:
+            model = model.bound({poi: (self._lower, math.inf)})
+        ordering = CLs(model, poi, self._level, self.settings)
+        self.invert(ordering, ordering.survey(model.parameters[poi].bounds[1]))
+        end = self.survey.span[1]
+        self._asymptotic = [math.inf if x == end else x for x in self.asymptotic_ends(1)]
+        self._toys_for_band = max(_TOYS_FOR_BAND / self.settings.rtol**2, 2 * first_toys(run))
 
-    def advance(self, run: Run) -> None:
-        rtol, guesses = run.settings.rtol, [edge.guess for edge in self._edges]
+    @property
+    def size(self) -> float:
+        return min(*self._asymptotic, self.survey.values[-1])
 
-        def goals(crossings: list[Crossing]) -> list[tuple[float, float]]:
-            observed, *expected = (each.value for each in crossings)
-            return [(rtol * observed, math.inf), *((2 * rtol * x, 2 / rtol**2) for x in expected)]
-
-        for_plots = [0.5 * min(guesses), min(1.2 * max(guesses), self._upper)]
-        self._scan.search(run, self._edges, guesses + for_plots, goals)
+    def targets(self) -> list[Target]:
+        """The limit, the five expected ones, and then the ends of any excluded stretch below."""
+        rtol = self.settings.rtol
+        limit, *expected = (curve.last_accepted() for curve in self.scan.curves)
+        below = [end for piece in self.scan.curves[0].pieces() for end in piece][1:-1]
+        least = 1e-6 * self.size
+        return [
+            Target(limit, rtol * max(limit.value, least), self.most_toys),
+            *(
+                Target(end, 2 * rtol * max(end.value, least), self._toys_for_band)
+                for end in expected
+            ),
+            *(Target(end, 2 * rtol * limit.value, self._toys_for_band) for end in below),
+        ]
 
     def conclude(self, run: Run, facts: RunFacts) -> Limit:
-        crossings = [self._scan.crossing(edge) for edge in self._edges]
-        observed, *expected = (math.inf if each.is_at_end else each.value for each in crossings)
-        error, *expected_error = (math.inf if each.is_at_end else each.error for each in crossings)
-        found = [each for value in self._scan.points for each in self._signal(value).diagnostics]
-        outside = f"lies above the range of {self._poi!r}, which ends at {self._upper:g}."
-        found += [diagnose("limit-above-range", f"The limit {outside}")] * math.isinf(observed)
-        if math.inf in expected:
-            finding = f"An expected limit {outside}"
-            found.append(diagnose("limit-above-range", finding, is_serious=False))
-        found += diagnose_error(error / observed if observed else 0, facts.rtol)
+        scan, targets = self.scan, self.targets() if self.scan.curves else []
+        limits, errors, floors = self._asymptotic, [math.inf] * 6, [0.0] * 6
+        if targets:
+            limits = [each.end.value if each.end.is_crossing else math.inf for each in targets[:6]]
+            errors = [scan.error_of(t) if t.end.is_crossing else math.inf for t in targets[:6]]
+            floors = list(map(scan.floor_of, targets[:6]))
+        edges = [*(each.end.value for each in targets[6:]), limits[0], self.survey.span[1]]
+        pairs = zip(edges[::2], edges[1::2], strict=True)
         return Limit(
-            **facts.fields(found + self._scan.diagnose_failures(facts)),
+            **facts.fields([*self.diagnose(facts, targets[:1]), *self._diagnose_range(limits)]),
             poi=self._poi,
             level=self._level,
-            limit=observed,
-            limit_error=error,
-            expected=tuple(np.maximum.accumulate(expected).tolist()),
-            expected_error=tuple(expected_error),
+            limit=limits[0],
+            limit_error=errors[0],
+            expected=tuple(np.maximum.accumulate(limits[1:]).tolist()),
+            expected_error=tuple(errors[1:]),
             limit_asymptotic=self._asymptotic[0],
             expected_asymptotic=tuple(self._asymptotic[1:]),
-            scan=tuple(map(self._row, self._scan.points)),
+            excluded=tuple((first, last) for first, last in pairs if first < last),
+            scan=self._rows(),
+            _floors=tuple(floors),
+            _is_at_fit=not self.settings.generate_at,
+            _best_poi=(self._poi, self.ordering.best_fit[0]),
         )
 
-    def _open(self, run: Run, value: float) -> _Point:
-        wanted = self._signal(value).experiments(has_pilot=False).items()
-        return _Point([Tested(open_stream(run, f"{n}@{value!r}", *w), w[1]) for n, w in wanted])
+    def _diagnose_range(self, limits: list[float]) -> list[Diagnostic]:
+        poi, end, found = self._poi, self.survey.span[1], []
+        if any(self._upper < each < math.inf for each in limits):
+            finding = (
+                f"A limit lies above pyhf's default range of {poi!r}, which ends at "
+                f"{self._upper:g} and was widened."
+            )
+            found.append(diagnose("range-widened", finding))
+        if math.inf in limits:
+            which = "The limit" if math.isinf(limits[0]) else "An expected limit"
+            finding = f"{which} lies above the range of {poi!r}, which ends at {end:g}."
+            remedy = None
+            if math.isinf(end):
+                finding = f"{which} is infinite: no value of {poi!r} is excluded, however large."
+                remedy = "Check that the signal has yields, and that no other parameter cancels it."
+            is_serious = math.isinf(limits[0])
+            found.append(
+                diagnose("limit-above-range", finding, remedy=remedy, is_serious=is_serious)
+            )
+        return found
 
-    def _asymptotic_limit(self, curve: int, step: float) -> float:
-        def sigmas(value: float) -> float:
-            signal = self._signal(value)
-            cls = [signal.asimov.cls(signal.statistic), *signal.asimov.expected()][curve]
-            return float(in_sigmas(math.log(cls + 1e-300)))
-
-        limit = smooth_crossing(sigmas, self._level, 0.0, self._upper, step)
-        return math.inf if limit is None else limit
-
-    def _row(self, value: float) -> dict[str, Any]:
-        cls, signal = np.exp(np.minimum(self._scan.log_p(value), 0)), self._signal(value)
-        return {
-            "poi": value,
-            "cls": float(cls[0, 0]),
-            "cls_error": float(cls[1:, 0].std()),
-            "cls_asymptotic": signal.asimov.cls(signal.statistic),
-            "expected": tuple(cls[0, 1:].tolist()),
-        }
+    def _rows(self) -> tuple[dict[str, Any], ...]:
+        """But for the best fit, where CLs jumps from 1."""
+        best = self.ordering.best_fit
+        tested = {n: each for n, each in self.scan.tested.items() if each.clb and n.values != best}
+        formulae = self.ordering.asymptotic_of(list(tested)).tolist() if tested else []
+        return tuple(
+            {
+                "poi": node.values[0],
+                "cls": reading.observed.value,
+                "cls_error": reading.observed.error,
+                "cls_asymptotic": cls,
+                "clb": reading.clb.value,
+                "clb_error": reading.clb.error,
+                "expected": tuple(reading.envelopes[tails.ESTIMATE, 1:].tolist()),
+                "expected_asymptotic": tuple(expected),
+            }
+            for (node, reading), (cls, *expected) in zip(tested.items(), formulae, strict=True)
+            if reading.clb
+        )

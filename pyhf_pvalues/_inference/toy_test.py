@@ -40,6 +40,13 @@ class ToyTest(ABC, Generic[ResultT]):
         """Of the models, for tables."""
         return " against ".join(dict.fromkeys(model.name for model in self.models))
 
+    @property
+    def releases_gil(self) -> bool:
+        """Whether its tasks can run side by side on threads. If not, they get processes."""
+        return (
+            all(each._theory.releases_gil for each in self.models) and not self.settings.minimizer
+        )
+
     @cached_property
     def fingerprint(self) -> str:
         settings = self.settings

@@ -140,6 +140,10 @@ class ToyResult(Result):
         own, others = ([getattr(each, name) for name in self._FROM_FITS] for each in (self, other))
         return np.allclose(own, others, rtol=1e-3, atol=1e-3)
 
+    def _is_behind(self, other: "ToyResult") -> bool:
+        """Whether a run file should rather keep that result of the same test."""
+        return self.n_toys < other.n_toys
+
     def _run_notes(self) -> Iterator[tuple[str, str]]:
         """The lines with which every table ends."""
         if self._best_poi:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from pyhf_pvalues._inference.interval import Interval
     from pyhf_pvalues._inference.limit import Limit
+    from pyhf_pvalues._inference.region import Region
 
 _Points = Sequence[dict[str, Any]]
 _GREEN, _YELLOW = "#5cb85c", "#fbe05a"
@@ -30,6 +31,8 @@ def draw_limit(ax: Axes, result: Limit) -> Axes:
             edges, label = band[[2 - sigmas, 2 + sigmas]], rf"Expected $\pm{sigmas}\sigma$"
             ax.fill_between(poi, *edges, color=colour, linewidth=0, zorder=-sigmas, label=label)
     _draw_level(ax, result.level, [result.limit])
+    if reach := [each for each in (result.limit, *result.expected) if np.isfinite(each)]:
+        ax.set_xlim(0, 1.2 * max(reach))  # the scan goes on to the end of the range
     ax.set_yscale("log")
     ax.set_ylim(result.level / 50, 1.2)
     ax.set_ylabel(r"$\mathrm{CL_s}$")
@@ -42,9 +45,41 @@ def draw_interval(ax: Axes, result: Interval) -> Axes:
     peak = {"poi": result.best_fit, "p": 1.0, "p_error": 0.0, "p_asymptotic": 1.0}
     points = sorted([*result.scan, peak], key=lambda point: point["poi"]) if result.scan else []
     _draw_curves(ax, result.poi, points, "p", "Observed")
-    _draw_level(ax, 1 - result.confidence, [result.lower, result.upper])
+    _draw_level(ax, 1 - result.confidence, np.ravel(result.pieces).tolist())
     ax.set_ylim(0, 1.05)
     ax.set_ylabel("$p$-value, 1 − CL")
+    add_legend(ax)
+    return ax
+
+
+def draw_region(ax: Axes, result: Region) -> Axes:
+    names, axes = list(result.points), list(result.points.values())
+    if len(names) == 1:
+        columns = axes[0], result.p, result.p_error, result.p_asymptotic
+        keys = "poi", "p", "p_error", "p_asymptotic"
+        rows = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+        _draw_curves(ax, names[0], rows, "p", "Observed")
+        for confidence, stretches in zip(result.confidence, result.contours, strict=True):
+            _draw_level(ax, 1 - confidence, np.ravel(stretches).tolist())
+        ax.set_ylim(0, 1.05)
+        ax.set_ylabel("$p$-value, 1 − CL")
+        add_legend(ax)
+        return ax
+    levels = zip(result.confidence, result.contours, result.contours_asymptotic, strict=True)
+    for rank, (confidence, toys, formula) in enumerate(sorted(levels, key=lambda each: each[0])):
+        width, label = 2.2 / (1 + rank), f"{percent(confidence, 6)} CL"
+        for lines, style, colour, name in (
+            (toys, "-", "black", "toys"),
+            (formula, "--", "C3", "Wilks"),
+        ):
+            joined = np.vstack(
+                [[[np.nan] * 2], *(np.vstack([each, [np.nan] * 2]) for each in lines)]
+            )
+            ax.plot(*joined.T, style, color=colour, linewidth=width, label=f"{label}, {name}")
+    ax.plot(*result.best_fit.values(), "*", color="black", markersize=9, label="Best fit")
+    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    if min(result.p.shape) > 1:
+        ax.set(xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]])
     add_legend(ax)
     return ax
 

@@ -71,7 +71,7 @@ class RunFile:
     def holds_better_than(self, result: ToyResult) -> bool:
         if self.saved is None or (result.precise and result.rtol <= self.saved.result.rtol):
             return False
-        return result.n_toys < self.saved.result.n_toys
+        return result._is_behind(self.saved.result)
 
     @property
     def is_due(self) -> bool:

@@ -97,18 +97,25 @@ class Run:
         self._on_progress()
 
     def compute(
-        self, tasks: Sequence[Callable[[], _Answer]], take: Callable[[int, _Answer], None]
+        self,
+        tasks: Sequence[Callable[[], _Answer]],
+        take: Callable[[int, _Answer], None],
+        *,
+        is_due: bool = False,
     ) -> None:
         """Run the tasks, and `take` each one's index and answer as it comes in.
 
         Raises:
-            Stopped: The time ran out before all were done.
+            Stopped: The time ran out before all were done. Tasks that are `is_due` are then run
+                here first, so that there is a result even from a cluster that has no worker.
         """
-        n_done = 0
+        waiting = dict(enumerate(tasks))
         with closing(self._workers.run(tasks, self._deadline)) as answers:
             for index, answer in answers:
                 take(index, answer)
-                n_done += 1
+                del waiting[index]
                 self._on_progress()
-        if n_done < len(tasks):
+        for index, task in waiting.items() if is_due else ():
+            take(index, task())
+        if waiting:
             raise Stopped("out-of-time")

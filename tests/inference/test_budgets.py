@@ -41,7 +41,12 @@ def test_a_budget_of_toys_is_kept(name, max_toys):
 def test_with_no_time_there_is_still_a_result(name):
     with pytest.warns(pv.PValueWarning) as caught:
         result = call(name, max_seconds=1e-9)
-    assert 0 < result.n_toys < 1000
+    if name in ("upper-limit", "interval"):
+        end = "limit" if name == "upper-limit" else "upper"
+        formula = getattr(unbroken(name), f"{end}_asymptotic")
+        assert getattr(result, end) == getattr(result, f"{end}_asymptotic") == formula
+    else:
+        assert 0 < result.n_toys < 1000
     assert any("max_seconds" in str(each.message) for each in caught)
     assert_sensible(result)
 

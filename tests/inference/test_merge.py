@@ -78,7 +78,7 @@ def test_plain_jobs_without_a_hit_count():
         (lambda: [pv.merge(job(1), job(2)), job(2)], "same toys"),
         (lambda: [job(1), job(2, threshold=9)], "another test"),
         (lambda: [job(1), unbroken("exclusion")], "another test"),
-        (lambda: [unbroken("interval")], "cannot be merged"),
+        (lambda: [unbroken("interval"), unbroken("upper-limit")], "another test"),
         (lambda: [[job(1), job(2)]], "not a list"),
         (lambda: ["no such file"], "does not exist"),
     ],

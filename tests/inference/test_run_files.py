@@ -38,7 +38,10 @@ def path(tmp_path):
 
 
 def stored_weights(path):
+    """Or, of a pool, the keys of its fits: its weights change as it grows."""
     with np.load(path) as file:
+        if "fits/index" in file:
+            return file["fits/index"][:, 0]
         return np.concatenate([file[name] for name in file if name.endswith("/log_weight")])
 
 
@@ -81,12 +84,15 @@ def test_a_looser_goal_gives_what_has_been_reached(path):
 @pytest.mark.parametrize("name", [*ONE_OF_EACH, "vegas"])
 def test_a_smaller_rtol_extends(name, path):
     first, weights = call(name, save=path, rtol=0.2), stored_weights(path)
-    second = call(name, save=path, rtol=0.02 if name in ("upper-limit", "interval") else 0.01)
+    second = call(name, save=path, rtol=0.005 if name in ("upper-limit", "interval") else 0.01)
     assert second.precise
     assert second.n_toys > first.n_toys
     assert np.isin(weights, stored_weights(path)).all()
     for earlier, later in zip(toys_of(first), toys_of(second), strict=True):
-        np.testing.assert_array_equal(later[:, : earlier.shape[1]], earlier)
+        if name == "exclusion":
+            assert np.isin(earlier[0], later[0]).all()
+        else:
+            np.testing.assert_array_equal(later[:, : earlier.shape[1]], earlier)
     assert_identical(pv.load(path), second)
 
 
@@ -196,7 +202,7 @@ for signals in [[signal.SIGINT] * 20, *[[signal.SIGKILL]] * 4]:
 """
 
 
-@pytest.mark.parametrize(("name", "rtol"), [("exclusion", 0.015)])
+@pytest.mark.parametrize(("name", "rtol"), [("exclusion", 0.002)])
 def test_a_run_that_is_killed_again_and_again_ends_as_the_unbroken_one(name, rtol, path):
     command = [sys.executable, "-c", _KILLER, name, str(rtol), path]
     subprocess.run(command, cwd=Path(__file__).parents[2], check=True, capture_output=True)

@@ -85,6 +85,7 @@ def limit():
         limit=3.0,
         limit_error=0.03,
         limit_asymptotic=2.1,
+        excluded=((3.0, 10.0),),
         scan=(),
     )
 
@@ -103,5 +104,7 @@ def interval():
         upper_error=0.01,
         lower_asymptotic=0.0,
         upper_asymptotic=1.5,
+        pieces=((0.0, 1.51),),
+        pieces_error=((0.0, 0.01),),
         scan=(),
     )

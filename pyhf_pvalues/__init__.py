@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pyhf_pvalues._inference.merge import merge
     from pyhf_pvalues._inference.model_independent import ModelIndependent, model_independent
     from pyhf_pvalues._inference.p_value import PValue, compare, discovery, goodness_of_fit
+    from pyhf_pvalues._inference.region import Region, region
     from pyhf_pvalues._model.inputs import (
         AsymmetricGaussian,
         CorrelatedGaussian,
@@ -52,6 +53,7 @@ __all__ = [
     "PValueWarning",
     "Parameter",
     "Poisson",
+    "Region",
     "compare",
     "discovery",
     "exclusion",
@@ -65,6 +67,7 @@ __all__ = [
     "load",
     "merge",
     "model_independent",
+    "region",
     "signals",
     "upper_limit",
 ]
@@ -84,6 +87,7 @@ _HOMES = {
     "_inference.limit": ("Limit", "upper_limit"),
     "_inference.merge": ("merge",),
     "_inference.p_value": ("PValue", "compare", "discovery", "goodness_of_fit"),
+    "_inference.region": ("Region", "region"),
     "_runfile.run_file": ("load",),
     "_diagnostics": ("Diagnostic",),
     "_model.inputs": ("AsymmetricGaussian", "CorrelatedGaussian", "Gaussian", "Input", "Poisson"),

@@ -10,6 +10,7 @@ from pyhf_pvalues._inference.grid import Grid
 from pyhf_pvalues._inference.interval import Interval
 from pyhf_pvalues._inference.limit import Limit
 from pyhf_pvalues._inference.p_value import PValue
+from pyhf_pvalues._inference.region import Region
 from pyhf_pvalues._report import scan_plots, toy_plots
 from pyhf_pvalues._report.canvas import axes_or_new
 from pyhf_pvalues._report.result import ToyResult
@@ -17,7 +18,7 @@ from pyhf_pvalues._report.result import ToyResult
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["contour", "distribution", "result", "scan", "significance"]
+__all__ = ["contour", "distribution", "region", "result", "scan", "significance"]
 
 
 def distribution(result: PValue | Exclusion, ax: Axes | None = None) -> Axes:
@@ -55,6 +56,16 @@ def scan(result: Limit | Interval, ax: Axes | None = None) -> Axes:
     if isinstance(result, Interval):
         return scan_plots.draw_interval(axes_or_new(ax), result)
     raise _wrong_type("scan", "a Limit or an Interval", result)
+
+
+def region(result: Region, ax: Axes | None = None) -> Axes:
+    """A confidence region's contours from toys and by Wilks' theorem, or a 1 − CL curve.
+
+    Draws on `ax`, or in a new figure, and returns the axes.
+    """
+    if isinstance(result, Region):
+        return result._draw(axes_or_new(ax))
+    raise _wrong_type("region", "a Region", result)
 
 
 def contour(grid: Grid, ax: Axes | None = None) -> Axes:

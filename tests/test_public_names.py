@@ -19,9 +19,11 @@ FIELDS = {
         clb_error is_upper_bound expected expected_error cls_asymptotic clsb_asymptotic
         clb_asymptotic expected_asymptotic generated_at toys""",
     "Limit": f"""{TOY_RESULT} poi level limit limit_error expected expected_error
-        limit_asymptotic expected_asymptotic scan""",
+        limit_asymptotic expected_asymptotic scan excluded""",
     "Interval": f"""{TOY_RESULT} poi confidence best_fit lower lower_error upper upper_error
-        lower_asymptotic upper_asymptotic scan""",
+        lower_asymptotic upper_asymptotic scan pieces pieces_error""",
+    "Region": f"""{TOY_RESULT} points p p_error p_asymptotic best_fit confidence contours
+        contours_asymptotic""",
     "Grid": f"{TOY_RESULT} level labels coordinates results limits failed changes_side",
     "ModelIndependent": f"{TOY_RESULT} level luminosity rows failed",
     "ExpectedSignificance": f"""{TOY_RESULT} poi poi_true expected expected_error
@@ -51,6 +53,7 @@ SIGNATURES = {
     "model_independent": "source channels luminosity level options",
     "expected_significance": "model poi_true options",
     "global_discovery": "signals options",
+    "region": "model points confidence options",
     "load": "path",
     "merge": "runs",
 }
@@ -68,7 +71,14 @@ def test_the_top_level():
 def test_the_modules():
     assert public(each.name for each in pkgutil.iter_modules(pv.__path__)) == {"infer", "plot"}
     assert set(pv.infer.__all__) == {"ToyCalculator", "hypotest", "upper_limit"}
-    assert set(pv.plot.__all__) == {"contour", "distribution", "result", "scan", "significance"}
+    assert set(pv.plot.__all__) == {
+        "contour",
+        "distribution",
+        "region",
+        "result",
+        "scan",
+        "significance",
+    }
 
 
 def test_the_members_of_a_model():

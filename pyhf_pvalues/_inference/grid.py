@@ -12,7 +12,7 @@ from pyhf_pvalues._diagnostics import diagnose
 from pyhf_pvalues._formats import grid_files
 from pyhf_pvalues._formats.table_files import FilePath, written
 from pyhf_pvalues._inference.driver import run_test
-from pyhf_pvalues._inference.exclusion import Exclusion, exclusion
+from pyhf_pvalues._inference.exclusion import Exclusion, exclusion_near
 from pyhf_pvalues._inference.limit import Limit, checked_level, upper_limit
 from pyhf_pvalues._inference.parts import (
     Part,
@@ -168,7 +168,7 @@ class Grid(ToyResult):
         gained, lost = list[str](), list[str]()
         for name in self.changes_side:
             each = self.results[name]
-            is_close = abs(each.cls - self.level) < _UNSURE * each.cls_error
+            is_close = bool(abs(each.cls - self.level) < _UNSURE * each.cls_error)
             (gained if each.cls < self.level else lost).append(name + " (within errors)" * is_close)
         sides = {"Only the toys exclude": gained, "Only the asymptotic formula excludes": lost}
         findings = (f"{start} {', '.join(names)}." for start, names in sides.items() if names)
@@ -209,7 +209,7 @@ class _GridTest(PartsTest[Grid]):
     nuisances = ("hybrid",)
 
     def __init__(self, signals: SignalSet, level: float, limits: bool, options: Options) -> None:
-        tests: dict[str, Part] = {"CLs": exclusion}
+        tests: dict[str, Part] = {"CLs": partial(exclusion_near, level=level)}
         tests |= {"limit": partial(upper_limit, level=level)} if limits else {}
         parts = {
             f"{kind} of {name}": partial(_test_signal, test, signals, name)

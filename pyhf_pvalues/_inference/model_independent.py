@@ -278,7 +278,7 @@ def _yields(model: Model, channel: str) -> tuple[float, float, float]:
 def _row(
     yields: Sequence[Any], limit: Limit, test: PValue, luminosity: float | None
 ) -> SignalRegion:
-    scan = [(each["poi"], each["clb"]) for each in limit.scan if "clb" in each]
+    scan = [(each["poi"], each["clb"]) for each in limit.scan]
     clb = float(np.interp(limit.limit, *np.transpose(scan))) if scan else math.nan
     observed, background, error = yields
     visible = limit.limit / luminosity if luminosity else None

@@ -7,7 +7,6 @@ result on any workers, resumes from the parts that its run file holds, and merge
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -15,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
-from pyhf_pvalues._errors import InputError, PValueError, PValueWarning
+from pyhf_pvalues._errors import InputError, PValueError, silenced
 from pyhf_pvalues._inference.merge import merge_results
 from pyhf_pvalues._inference.toy_test import ResultT, ToyTest
 from pyhf_pvalues._report.result import ToyResult
@@ -120,8 +119,7 @@ def _attempt(part: Part, options: dict[str, Any], deadline: float) -> ToyResult 
     if math.isfinite(deadline):
         options = options | {"max_seconds": max(deadline - time.time(), 1e-3)}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PValueWarning)
+        with silenced():
             return part(**options)
     except Exception as error:
         return str(error) if isinstance(error, PValueError) else f"{type(error).__name__}: {error}"

@@ -54,6 +54,8 @@ def test_a_known_background(workspace, tmp_path):
     assert row.visible_cross_section == row.limit.limit / 140
     assert row.discovery.p == pytest.approx(stats.poisson.sf(3, 1.2), abs=4 * row.discovery.p_error)
     assert table.rows["SR2"].limit.limit == pytest.approx(-math.log(0.05), rel=0.2)
+    assert row.clb == pytest.approx(stats.poisson.cdf(4, 1.2), abs=0.02)
+    assert table.rows["SR2"].clb == pytest.approx(math.exp(-3), rel=0.4)
 
     assert pv.load(tmp_path / "run").to_dict() == table.to_dict()
     assert next(csv.DictReader(io.StringIO(table.to_csv())))["channel"] == f"'{name}"

@@ -50,6 +50,13 @@ def test_the_global_discovery_of_signals_with_one_shape_is_the_local_one(answer)
     assert near(result, "p", stats.poisson.sf(8, 2))
 
 
+def test_a_region(answer):
+    line = "region linear.py:free --parameter a=1:5:3 --parameter b=0:2:3 --confidence 0.9"
+    result = answer(f"{line} --plot region.png")
+    assert (result["points"], result["confidence"]) == ({"a": [1, 3, 5], "b": [0, 1, 2]}, [0.9])
+    assert result["p"][0][1] == pytest.approx(stats.chi2.sf(4, 2), abs=4 * result["p_error"][0][1])
+
+
 def test_model_independent(answer):
     line = "model-independent background.json SR --fix rate=0 --observed SR=0 --luminosity 2"
     row = answer(f"{line} --output-file table.tex")["rows"]["SR"]

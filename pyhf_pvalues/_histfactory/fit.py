@@ -22,6 +22,7 @@ from pyhf_pvalues._model.poisson import WALL_CURVATURE
 
 # A wall is the penalty on a negative rate in an empty bin. Along a stiff one that curves, steps are
 # tiny. So fits meet a soft one first, and if they end up leaning on it, go on with stiffer ones.
+# The kinks of clipped cells are rounded off over 2 / stiffness of their sigmas, and narrow with it.
 _SOFTEST_WALL = 20.0
 _STIFFENING = 50.0
 
@@ -63,7 +64,7 @@ class Ends(NamedTuple):
 def allocate_bench(objective: Objective) -> Bench:
     tables = objective.tables
     places = tables.shared, tables.local, tables.local_bin
-    model = allocate_expansion(len(tables.cells.pedestal), *places)
+    model = allocate_expansion(len(objective.rates.slope), *places)
     fit = gauss_newton.allocate_descent(len(objective.point))
     return Bench(objective, model, fit, allocate_walk(model), np.zeros(LANES, np.intp))
 
@@ -125,8 +126,12 @@ def _change_over(bench: Bench, jobs: Jobs, n_begun: int, ends: Ends) -> int:
 def _stiffen_wall(objective: Objective, lane: int) -> bool:
     """Make the wall stiffer if the fit leans on it, and say whether it was."""
     wall, rates = lane_of(objective.wall, lane), lane_of(objective.rates.by_bin, lane)
-    for row in range(len(rates) if wall[0] < WALL_CURVATURE else 0):
-        if rates[row] < 0:
-            wall[0] = min(wall[0] * _STIFFENING, WALL_CURVATURE)
-            return True
-    return False
+    gaps, leans = lane_of(objective.rates.gap, lane), False
+    for row in range(len(rates)):
+        leans |= rates[row] < 0
+    for kink in range(len(gaps)):
+        leans |= abs(gaps[kink]) * wall[0] < objective.tables.kinks.sigma[kink]
+    if not leans or wall[0] >= WALL_CURVATURE:
+        return False
+    wall[0] = min(wall[0] * _STIFFENING, WALL_CURVATURE)
+    return True

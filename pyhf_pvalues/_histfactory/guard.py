@@ -59,7 +59,7 @@ def suggest_all(
     for first in range(0, len(points), LANES):
         load(points[first:], objective.point)
         load(measured[first:], objective.measured)
-        evaluate(tables, objective.point, rates)
+        evaluate(tables, objective.point, rates, spread(0.0))
         for row in range(len(rates.by_bin)):
             rate, count = rates.by_bin[row], objective.measured[row]
             slope, _, _ = poisson_derivatives(rate, count, spread(WALL_CURVATURE), count > 0)

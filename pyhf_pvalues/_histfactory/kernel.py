@@ -3,6 +3,9 @@
 The rate of a bin is the sum of its cells, (nominal + shifts) × norms × factors: see `tables`.
 `evaluate` computes that, `back_propagate` carries the slope of D back to each cell, and
 `differentiate` fills in the Jacobian. Every number is a vector with one toy in each lane.
+
+Clipping gives a rate a kink, at which a minimum often lies and no gradient vanishes. For fits the
+kink is rounded off by a parabola, `softness` of the cell's sigmas wide, which they then narrow.
 """
 
 from typing import NamedTuple
@@ -20,7 +23,7 @@ class Rates(NamedTuple):
 
     by_bin: LaneArray
     slope: LaneArray
-    """Of D in each bin's rate. The caller of `back_propagate` fills it in."""
+    """Of D in each bin's rate, then 0 for each kink. The caller of `back_propagate` fills it in."""
     shifted: LaneArray
     """By cell: nominal + shifts."""
     multiplier: LaneArray
@@ -35,16 +38,21 @@ class Rates(NamedTuple):
     exponent: LaneArray
     sample_slope: LaneArray
     """By sample: the slope of D in the logarithm of its norm."""
+    gap: LaneArray
+    """By kink: nominal + shifts, before rounding."""
+    rounding: LaneArray
+    """By kink: the slope of the parabola, or 1 beyond it."""
 
 
 def allocate_rates(tables: Tables) -> Rates:
     cells = tables.cells
-    sizes = [len(cells.pedestal)] * 2 + [len(cells.bin)] * 5 + [len(cells.first) - 1] * 3
-    return Rates(*allocate(*sizes))
+    n_bins, n_kinks = len(cells.pedestal), len(tables.kinks.cell)
+    sizes = [n_bins, n_bins + n_kinks] + [len(cells.bin)] * 5 + [len(cells.first) - 1] * 3
+    return Rates(*allocate(*sizes, n_kinks, n_kinks))
 
 
 @inner
-def evaluate(tables: Tables, point: LaneArray, rates: Rates) -> None:
+def evaluate(tables: Tables, point: LaneArray, rates: Rates, softness: Lanes) -> None:
     cells = tables.cells
     for cell in range(len(cells.nominal)):
         rates.shifted[cell] = cells.nominal[cell]
@@ -56,6 +64,9 @@ def evaluate(tables: Tables, point: LaneArray, rates: Rates) -> None:
     for sample in range(len(rates.norm) if len(tables.norms.sample) else 0):
         rates.norm[sample] *= exp(rates.exponent[sample])
     _sum_cells(tables, point, rates)
+    _round_kinks(tables, rates, softness)
+    for row in range(len(rates.by_bin)):
+        rates.by_bin[row] = maximum(rates.by_bin[row], cells.clip_bin)
 
 
 @inner
@@ -67,13 +78,17 @@ def back_propagate(tables: Tables, rates: Rates) -> None:
         for cell in range(cells.first[sample], cells.first[sample + 1]):
             row, rate = cells.bin[cell], rates.multiplier[cell] * rates.shifted[cell]
             # A cell that a factor of 0 holds on the edge of clipping may be about to leave it.
-            escapes = (rate > cells.clip) | (rate == cells.clip) & (rates.shifted[cell] > rate)
+            clip = cells.clip[cell]
+            escapes = (rate > clip) | (rate == clip) & (rates.shifted[cell] > rate)
             is_live = where(escapes & (rates.by_bin[row] > cells.clip_bin), 1.0, 0.0)
             rates.is_live[cell], rates.cell_rate[cell] = is_live, is_live * rate
             rates.multiplier[cell] *= is_live
             rates.cell_slope[cell] = rates.slope[row] * rates.multiplier[cell]
             total += rates.slope[row] * rates.cell_rate[cell]
         rates.sample_slope[sample] = total
+    for kink in range(len(rates.gap)):
+        rates.multiplier[tables.kinks.cell[kink]] *= rates.rounding[kink]
+        rates.cell_slope[tables.kinks.cell[kink]] *= rates.rounding[kink]
 
 
 @inlined
@@ -122,9 +137,23 @@ def _sum_cells(tables: Tables, point: LaneArray, rates: Rates) -> None:
             for entry in range(factors.first[cell], factors.first[cell + 1]):
                 multiplier *= point[factors.parameter[entry]]
             rates.multiplier[cell] = multiplier
-            rates.by_bin[cells.bin[cell]] += maximum(multiplier * rates.shifted[cell], cells.clip)
-    for row in range(len(rates.by_bin)):
-        rates.by_bin[row] = maximum(rates.by_bin[row], cells.clip_bin)
+            rate = maximum(multiplier * rates.shifted[cell], cells.clip[cell])
+            rates.by_bin[cells.bin[cell]] += rate
+
+
+@inner
+def _round_kinks(tables: Tables, rates: Rates, softness: Lanes) -> None:
+    """Within ± w / 2 of 0, max(x, 0) gives way to (x + w / 2)² / (2 w)."""
+    for kink in range(len(rates.gap)):
+        cell, width = tables.kinks.cell[kink], softness * tables.kinks.sigma[kink]
+        gap, multiplier = rates.shifted[cell], rates.multiplier[cell]
+        is_within = (abs(gap) < 0.5 * width) & (multiplier >= 0)
+        slope = gap / width + 0.5
+        rounded = 0.5 * width * slope * slope
+        change = where(is_within, rounded - maximum(gap, 0.0), 0.0)
+        rates.by_bin[tables.cells.bin[cell]] += multiplier * change
+        rates.shifted[cell] = where(is_within, rounded, gap)
+        rates.gap[kink], rates.rounding[kink] = gap, where(is_within, slope, 1.0)
 
 
 @inner

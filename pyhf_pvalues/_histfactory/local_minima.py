@@ -10,7 +10,9 @@ import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers
 from pyhf_pvalues._fitting.lockstep import Landscape
-from pyhf_pvalues._histfactory.fit import Bench, Ends, Jobs, run
+from pyhf_pvalues._histfactory.fit import Bench, Ends, Jobs, allocate_bench, run
+from pyhf_pvalues._histfactory.objective import allocate_objective
+from pyhf_pvalues._histfactory.tables import with_clip
 from pyhf_pvalues._histfactory.guard import Guard, suggest_all
 
 _HAIR = 1e-12  # keeps α to one side of a breakpoint
@@ -53,10 +55,11 @@ class Explorer:
         """No slope leads back to a sample that one long step has cut off, so also go round that."""
         objective = self.bench.objective
         cells = objective.tables.cells
-        if max(cells.clip, cells.clip_bin) == -np.inf:
+        if cells.clip.max(initial=cells.clip_bin) == -np.inf:
             return
-        unclipped = objective.tables._replace(cells=cells._replace(clip=-np.inf, clip_bin=-np.inf))
-        bench = self.bench._replace(objective=objective._replace(tables=unclipped))
+        unclipped = with_clip(objective.tables, np.full(len(cells.clip), -np.inf))
+        unclipped = unclipped._replace(cells=unclipped.cells._replace(clip_bin=-np.inf))
+        bench = allocate_bench(allocate_objective(unclipped, objective.constraints))
         detour = replace(self, bench=bench)._descend(measured, starts)
         found = self._descend(measured, detour.points)
         margin = np.where(found.converged & ~best.converged, -_GAIN, _GAIN)

@@ -2,8 +2,12 @@
 
 D = Σ_bins 2 (ν − n + n ln(n / ν)) + Σ_constraints, with rates ν and counts n. A Gaussian
 constraint adds ((θ − a) / σ)² for its auxiliary measurement a, and a Poisson one is like a bin.
+
+The expansion has a row for each bin, and one for each kink that clipping makes. Where D rises with
+a cell's rate, its kink is like the wall of an empty bin, so a fit's steps stop at it and follow it.
 """
 
+import math
 from typing import NamedTuple
 
 from pyhf_pvalues._arrays import Floats, Integers
@@ -16,11 +20,14 @@ from pyhf_pvalues._compiling.lanes import (
     allocate,
     lane_of,
     maximum,
+    spread,
+    sqrt,
     where,
 )
 from pyhf_pvalues._compiling.reference import by_reference
 from pyhf_pvalues._compiling.vectors import assign, dot
 from pyhf_pvalues._fitting.newton import Expansion
+from pyhf_pvalues._histfactory.interpolation import even_shape, odd_shape
 from pyhf_pvalues._histfactory.kernel import (
     Rates,
     allocate_rates,
@@ -59,17 +66,19 @@ class Objective(NamedTuple):
     """One element: the curvature of D where the rate of an empty bin is negative."""
     point: LaneArray
     """For callers that have no points of their own in lanes."""
+    kink_units: LaneArray
+    """By kink: its row over its gap, with the sign that makes the row fall towards the kink."""
 
 
 def allocate_objective(tables: Tables, constraints: Constraints) -> Objective:
     n_observables = len(tables.cells.pedestal) + len(constraints.parameter)
-    measured, wall, point = allocate(n_observables, 1, len(constraints.of_parameter))
-    return Objective(tables, constraints, allocate_rates(tables), measured, wall, point)
+    sizes = n_observables, 1, len(constraints.of_parameter), len(tables.kinks.cell)
+    return Objective(tables, constraints, allocate_rates(tables), *allocate(*sizes))
 
 
 @inlined
 def deviance(objective: Objective, point: LaneArray) -> Lanes:
-    evaluate(objective.tables, point, objective.rates)
+    evaluate(objective.tables, point, objective.rates, 2 / objective.wall[0])
     return _sum_terms(objective, point)
 
 
@@ -82,8 +91,10 @@ def expand(objective: Objective, point: LaneArray, far: Flags, model: Expansion)
             rates.by_bin[row], objective.measured[row], objective.wall[0], far
         )
     model.wall[0] = objective.wall[0]
+    _weigh_kinks(objective, model)
     back_propagate(objective.tables, rates)
     differentiate(objective.tables, point, rates, model)
+    _differentiate_kinks(objective, point, model)
     _chain(rates.slope, model)
     _add_constraints(objective, point, far, model)
 
@@ -105,6 +116,34 @@ def _sum_terms(objective: Objective, point: LaneArray) -> Lanes:
 
 
 @inner
+def _weigh_kinks(objective: Objective, model: Expansion) -> None:
+    """A kink's row is its gap, in units in which the rounded kink has the curvature of a wall."""
+    tables, rates, wall = objective.tables, objective.rates, objective.wall[0]
+    for kink in range(len(rates.gap)):
+        cell, sigma, gap = tables.kinks.cell[kink], tables.kinks.sigma[kink], rates.gap[kink]
+        force = maximum(rates.slope[tables.cells.bin[cell]], 0.0) * rates.multiplier[cell]
+        unit, distance = sqrt(maximum(force, 0.0) / (2 * sigma)), abs(gap) - sigma / wall
+        row = len(rates.by_bin) + kink
+        model.curvature[row] = where((unit > 0) & (distance < 0), wall, 0.0)
+        model.headroom[row] = where((unit > 0) & (distance >= 0), unit * distance, math.inf)
+        objective.kink_units[kink] = where(gap < 0, -unit, unit)
+
+
+@inner
+def _differentiate_kinks(objective: Objective, point: LaneArray, model: Expansion) -> None:
+    tables, shifts = objective.tables, objective.tables.shifts
+    rows = model.jacobian[:, len(objective.rates.by_bin) :]
+    for slot in range(tables.n_systematics if len(objective.kink_units) else 0):
+        alpha = point[tables.shared[slot]]
+        odd, even = odd_shape(shifts.shapes, alpha)[1], even_shape(shifts.shapes, alpha)[1]
+        for entry in range(shifts.first[slot], shifts.first[slot + 1]):
+            kink = tables.kinks.of_cell[shifts.cell[entry]]
+            if kink >= 0:
+                slope = odd * shifts.odd[entry] + even * shifts.even[entry]
+                rows[slot, kink] = objective.kink_units[kink] * slope
+
+
+@inner
 def _chain(slope: LaneArray, model: Expansion) -> None:
     """The chain rule: the gradient of D from its slope in each rate."""
     for slot in range(len(model.shared)):
@@ -115,7 +154,7 @@ def _chain(slope: LaneArray, model: Expansion) -> None:
 
 @inner
 def _add_constraints(objective: Objective, point: LaneArray, far: Flags, model: Expansion) -> None:
-    constraints, auxiliary = objective.constraints, objective.measured[len(model.curvature) :]
+    constraints, auxiliary = objective.constraints, objective.measured[len(objective.rates.by_bin) :]
     for index in range(len(point)):
         term, slope, curvature = constraints.of_parameter[index], 0.0, 0.0
         if term >= 0 and constraints.weight[term] > 0:
@@ -153,7 +192,7 @@ def predict_all(objective: Objective, points: Floats, out: Floats) -> None:
     n_bins = len(objective.rates.by_bin)
     for first in range(0, len(points), LANES):
         load(points[first:], point)
-        evaluate(objective.tables, point, objective.rates)
+        evaluate(objective.tables, point, objective.rates, spread(0.0))
         assign(predicted[:n_bins], objective.rates.by_bin)
         for term in range(len(constraints.parameter)):
             predicted[n_bins + term] = constraints.factor[term] * point[constraints.parameter[term]]
@@ -164,6 +203,6 @@ def predict_all(objective: Objective, points: Floats, out: Floats) -> None:
 def differentiate_rates(objective: Objective, model: Expansion) -> None:
     """The Jacobian at `objective.point`."""
     objective, model = by_reference(objective), by_reference(model)
-    evaluate(objective.tables, objective.point, objective.rates)
+    evaluate(objective.tables, objective.point, objective.rates, spread(0.0))
     back_propagate(objective.tables, objective.rates)
     differentiate(objective.tables, objective.point, objective.rates, model)

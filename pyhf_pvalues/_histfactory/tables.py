@@ -20,6 +20,10 @@ from pyhf_pvalues._histfactory.interpolation import (
 from pyhf_pvalues._histfactory.specification import PER_BIN, Sample, Specification
 
 
+# A cell can reach 0 if that is within this many of its sigmas. Each that can makes fits slower.
+_KINK_WITHIN = 5.0
+
+
 class Cells(NamedTuple):
     nominal: Floats
     bin: Integers
@@ -27,7 +31,8 @@ class Cells(NamedTuple):
     """Sample s has the cells from first[s] up to first[s + 1]. Other `first`s work alike."""
     pedestal: Floats
     """By bin: what clipping makes of the cells that are always empty."""
-    clip: float
+    clip: Floats
+    """By cell: its least rate, or −∞."""
     clip_bin: float
 
 
@@ -60,6 +65,16 @@ class Factors(NamedTuple):
     """The parameter's place among the shared ones, or after them among the local ones."""
 
 
+class Kinks(NamedTuple):
+    """The cells that are clipped at 0, and whose shifts can take them there."""
+
+    cell: Integers
+    sigma: Floats
+    """The size of its shifts, in quadrature."""
+    of_cell: Integers
+    """By cell: its kink, or −1."""
+
+
 class Tables(NamedTuple):
     cells: Cells
     shifts: Shifts
@@ -71,6 +86,7 @@ class Tables(NamedTuple):
     local: Integers
     local_bin: Integers
     breakpoints: Floats
+    kinks: Kinks
 
 
 class _Entries(NamedTuple):
@@ -98,7 +114,7 @@ def tabulate(specification: Specification, settings: PyhfSettings) -> Tables:
     n_samples = len({sample.name for sample in specification.samples()})
     n_empty = n_samples - np.bincount(cell_bin, minlength=sum(n_bins.values()))
     pedestal = n_empty.astype(float) * max(settings.clip_sample, 0.0)
-    clips = settings.clip_sample, settings.clip_bin
+    clips = np.full(len(cell_bin), settings.clip_sample), settings.clip_bin
     cells = Cells(np.concatenate(nominal), cell_bin, _indices(first), pedestal, *clips)
     n_parameters = sum(len(each.inits) for each in specification.parameters.values())
     entries = _Entries._make(map(_sorted, zip(*blocks, strict=True)))
@@ -126,6 +142,7 @@ def restricted(
             bin=_indices(new_bin[cells.bin[is_kept]]),
             first=_indices(np.cumsum([0, *np.diff(cells.first)[samples]])),
             pedestal=cells.pedestal[bins],
+            clip=cells.clip[is_kept],
         ),
         all_shifts[:, is_kept[shifts.cell]],
         all_norms[:, samples[norms.sample]],
@@ -146,7 +163,14 @@ def scaled(tables: Tables, factor: float) -> Tables:
             clip_bin=factor * cells.clip_bin,
         ),
         shifts=shifts._replace(odd=factor * shifts.odd, even=factor * shifts.even),
+        kinks=tables.kinks._replace(sigma=factor * tables.kinks.sigma),
     )
+
+
+def with_clip(tables: Tables, clip: Floats) -> Tables:
+    """The tables with these least rates of the cells."""
+    cells, shifts = tables.cells._replace(clip=clip), tables.shifts
+    return tables._replace(cells=cells, kinks=_kinks(cells, shifts.cell, shifts.odd, shifts.even))
 
 
 def digest(table: Any) -> bytes:
@@ -236,7 +260,15 @@ def _arrange(
             settings.histosys_code if shifts.size else "",
             settings.normsys_code if norms.size else "",
         ),
+        _kinks(cells, _indices(shifts[1]), shifts[2], shifts[3]),
     )
+
+
+def _kinks(cells: Cells, shifted: Integers, odd: Floats, even: Floats) -> Kinks:
+    sigma = np.sqrt(np.bincount(shifted, (np.abs(odd) + np.abs(even)) ** 2, len(cells.bin)))
+    has_kink = (cells.clip == 0) & (np.abs(cells.nominal) < _KINK_WITHIN * sigma)
+    of_cell = np.where(has_kink, np.cumsum(has_kink) - 1, -1)
+    return Kinks(_indices(np.flatnonzero(has_kink)), sigma[has_kink], of_cell)
 
 
 def _sorted(blocks: tuple[Floats, ...]) -> Floats:

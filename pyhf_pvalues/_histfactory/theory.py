@@ -27,7 +27,7 @@ from pyhf_pvalues._histfactory.objective import (
     differentiate_rates,
     predict_all,
 )
-from pyhf_pvalues._histfactory.tables import Tables, digest, restricted, scaled
+from pyhf_pvalues._histfactory.tables import Tables, digest, restricted, scaled, with_clip
 from pyhf_pvalues._model.inputs import Constraint, GaussianConstraint
 from pyhf_pvalues._model.theory import Theory, forward_differences
 
@@ -207,7 +207,8 @@ class KernelTheory(PyhfTheory):
             group, size = out[first : first + LANES], min(LANES, len(points) - first)
             bench.objective.point["lane"][:, :size] = points[first : first + LANES].T
             differentiate_rates(bench.objective, model)
-            group[:, tables.shared, :n_bins] = np.moveaxis(model.jacobian["lane"], -1, 0)[:size]
+            by_lane = np.moveaxis(model.jacobian["lane"], -1, 0)
+            group[:, tables.shared, :n_bins] = by_lane[:size, :, :n_bins]
             group[:, tables.local, tables.local_bin] = model.local_slope["lane"].T[:size]
         return out[:, columns]
 
@@ -216,10 +217,8 @@ class KernelTheory(PyhfTheory):
         return self._descend
 
     def clipped(self) -> Self:
-        cells = self.source.cells
-        return replace(
-            self, source=self.source._replace(cells=cells._replace(clip=max(cells.clip, 0.0)))
-        )
+        clip = np.maximum(self.source.cells.clip, 0)
+        return replace(self, source=with_clip(self.source, clip))
 
     def _restricted(self, bins: Mask, samples: Mask, parameters: Mask) -> Tables:
         return restricted(self.source, self.settings, bins, samples, parameters)

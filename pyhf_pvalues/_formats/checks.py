@@ -80,6 +80,8 @@ def observed_counts(workspace: dict[str, Any]) -> list[float]:
 
 def check_parameters(specification: Specification) -> None:
     """Check the settings, now merged with pyhf's defaults."""
+    if not specification.parameters:
+        raise InputError("The model has no parameters. Add a modifier, such as a normfactor.")
     for each in specification.parameters.values():
         for name, value, (low, high) in zip(each.elements, each.inits, each.bounds, strict=True):
             if not low <= value <= high:
@@ -245,8 +247,6 @@ def _check_model_size(
                 f"The model has {description}, more than the limit of {limit:,}. "
                 "Merge bins or samples, or prune modifiers."
             )
-    if not n_parameters:
-        raise InputError("The model has no parameters. Add a modifier, such as a normfactor.")
 
 
 def _check_setting(setting: dict[str, Any], kind: str, size: int) -> None:

@@ -1,5 +1,6 @@
 """The signals of a search, as a lazy mapping from their names to models."""
 
+import hashlib
 import inspect
 import json
 import math
@@ -11,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -65,6 +66,8 @@ class _UnknownSignalError(InputError, KeyError):
 class Signals(Mapping[str, Model]):
     """Models by the name of their signal. Each is built when it is asked for, and is not kept."""
 
+    name: str
+    """A label for tables."""
     labels: tuple[str, ...]
     """What the coordinates stand for, such as two masses."""
     _signals: dict[str, _Signal]
@@ -126,6 +129,19 @@ class Signals(Mapping[str, Model]):
     def __repr__(self) -> str:
         return f"<Signals: {len(self)}, by {', '.join(self.labels) or 'name'}>"
 
+    @cached_property
+    def _digest(self) -> str:
+        """Tells these signals from others, wherever their files lie, without building a model."""
+        shared = self._shared
+        background, further = _unpacked(shared.background), [p.operations for p in shared.patches]
+        options = shared.data, shared.measurement, shared.poi, shared.clip
+        common = [background.document, background.observations, further, options]
+        digest = hashlib.sha256(json.dumps(common, sort_keys=True).encode())
+        for name, (_, patch) in self._signals.items():
+            digest.update(ascii(name).encode())
+            digest.update(b"" if isinstance(patch, str) else zlib.decompress(patch))
+        return digest.hexdigest()
+
     def _signal(self, name: str) -> _Signal:
         if name not in self._signals:
             raise _UnknownSignalError(str(unknown_name("signal", name, self._signals)))
@@ -157,7 +173,7 @@ def signals(
     (background, found, loose), files = _download(source, patchset, region)
     further, diagnostics = read_patches(patches), []
     if found is None:
-        labels, points = _numbers_in(list(loose))
+        labels, points = numbers_in(list(loose))
         listed = {
             name: _Signal(point, _packed(files[path]))
             for (name, path), point in zip(loose.items(), points, strict=True)
@@ -171,9 +187,10 @@ def signals(
         raise InputError("The patchset has no signals. Give one that lists them under 'patches'.")
     packed = zlib.compress(pickle.dumps(background), _FASTEST)
     data = None if data is None else as_json(data)
-    return Signals(
-        labels, listed, _Shared(packed, diagnostics, data, measurement, further, poi, clip)
-    )
+    shared = _Shared(packed, diagnostics, data, measurement, further, poi, bool(clip))
+    is_path = isinstance(source, str | os.PathLike)
+    name = file_label(Path(source).resolve()) if is_path and source != "-" else background.label
+    return Signals(name if region is None else f"{name}, {region}", labels, listed, shared)
 
 
 def _download(source: Any, patchset: Any, region: str | None) -> tuple[Download, Files]:
@@ -228,7 +245,7 @@ def _packed(read: Callable[[], bytes]) -> bytes | str:
         return str(error)
 
 
-def _numbers_in(names: list[str]) -> tuple[tuple[str, ...], list[tuple[float, ...]]]:
+def numbers_in(names: list[str]) -> tuple[tuple[str, ...], list[tuple[float, ...]]]:
     """Labels and coordinates from loose patches' names. A shared word, as C1N2, has none."""
     words = [re.split(r"[-_ ]", name) for name in names]
     shared = {word for word in set(words[0]).intersection(*words) if not _NUMBER.fullmatch(word)}

@@ -10,7 +10,9 @@ a cell's rate, its kink is like the wall of an empty bin, so a fit's steps stop 
 import math
 from typing import NamedTuple
 
-from pyhf_pvalues._arrays import Floats, Integers
+import numpy as np
+
+from pyhf_pvalues._arrays import Floats, Integers, packed
 from pyhf_pvalues._compiling.decorators import compiled, inlined, inner
 from pyhf_pvalues._compiling.lanes import (
     LANES,
@@ -154,7 +156,10 @@ def _chain(slope: LaneArray, model: Expansion) -> None:
 
 @inner
 def _add_constraints(objective: Objective, point: LaneArray, far: Flags, model: Expansion) -> None:
-    constraints, auxiliary = objective.constraints, objective.measured[len(objective.rates.by_bin) :]
+    constraints, auxiliary = (
+        objective.constraints,
+        objective.measured[len(objective.rates.by_bin) :],
+    )
     for index in range(len(point)):
         term, slope, curvature = constraints.of_parameter[index], 0.0, 0.0
         if term >= 0 and constraints.weight[term] > 0:
@@ -197,6 +202,35 @@ def predict_all(objective: Objective, points: Floats, out: Floats) -> None:
         for term in range(len(constraints.parameter)):
             predicted[n_bins + term] = constraints.factor[term] * point[constraints.parameter[term]]
         unload(predicted, out[first:])
+
+
+class Yields(NamedTuple):
+    """By point, and then by cell or by bin."""
+
+    shifted: Floats
+    """A cell's nominal + shifts, before clipping."""
+    multiplier: Floats
+    """A cell's norms × factors."""
+    rates: Floats
+
+
+def yields_at(objective: Objective, points: Floats) -> Yields:
+    rates = objective.rates
+    parts = rates.shifted, rates.multiplier, rates.by_bin
+    yields = Yields._make(np.empty((len(points), len(part))) for part in parts)
+    _fill_yields(objective, packed(points), yields)
+    return yields
+
+
+@compiled
+def _fill_yields(objective: Objective, points: Floats, out: Yields) -> None:
+    objective = by_reference(objective)
+    for first in range(0, len(points), LANES):
+        load(points[first:], objective.point)
+        evaluate(objective.tables, objective.point, objective.rates, spread(0.0))
+        unload(objective.rates.shifted, out.shifted[first:])
+        unload(objective.rates.multiplier, out.multiplier[first:])
+        unload(objective.rates.by_bin, out.rates[first:])
 
 
 @compiled

@@ -19,9 +19,8 @@ from pyhf_pvalues._histfactory.interpolation import (
 )
 from pyhf_pvalues._histfactory.specification import PER_BIN, Sample, Specification
 
-
 # A cell can reach 0 if that is within this many of its sigmas. Each that can makes fits slower.
-_KINK_WITHIN = 5.0
+_KINK_WITHIN = 4.0
 
 
 class Cells(NamedTuple):
@@ -130,8 +129,7 @@ def restricted(
     new_bin, new_sample, new_cell, new_parameter = (
         np.cumsum(mask) - 1 for mask in (bins, samples, is_kept, parameters)
     )
-    systematics = new_parameter[tables.shared[: tables.n_systematics]]
-    shifted, normed = (np.repeat(systematics, np.diff(each.first)) for each in (shifts, norms))
+    shifted, normed = (new_parameter[parameters_of(tables, each)] for each in (shifts, norms))
     multiplied = np.repeat(np.arange(len(cells.bin)), np.diff(factors.first))
     all_shifts = np.array([shifted, new_cell[shifts.cell], shifts.odd, shifts.even])
     all_norms = np.array([normed, new_sample[norms.sample], norms.log_high, norms.log_low])
@@ -171,6 +169,11 @@ def with_clip(tables: Tables, clip: Floats) -> Tables:
     """The tables with these least rates of the cells."""
     cells, shifts = tables.cells._replace(clip=clip), tables.shifts
     return tables._replace(cells=cells, kinks=_kinks(cells, shifts.cell, shifts.odd, shifts.even))
+
+
+def parameters_of(tables: Tables, entries: Shifts | Norms) -> Integers:
+    """The parameter of each entry."""
+    return np.repeat(tables.shared[: tables.n_systematics], np.diff(entries.first))
 
 
 def digest(table: Any) -> bytes:

@@ -13,22 +13,30 @@ import pyhf
 
 from pyhf_pvalues._arrays import Floats, Integers, Mask, packed
 from pyhf_pvalues._compiling.lanes import LANES
-from pyhf_pvalues._diagnostics import diagnose
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.lockstep import Landscape, Minima
 from pyhf_pvalues._histfactory.contents import Channel
+from pyhf_pvalues._histfactory.diagnostics import (
+    lost_uncertainties,
+    negative_yields,
+    nuisances_at_bounds,
+)
 from pyhf_pvalues._histfactory.fit import Bench, allocate_bench
 from pyhf_pvalues._histfactory.guard import Guard, allocate_guard
 from pyhf_pvalues._histfactory.internals import PyhfSettings
+from pyhf_pvalues._histfactory.leaps import Leaps, leaps_of
 from pyhf_pvalues._histfactory.local_minima import Explorer
 from pyhf_pvalues._histfactory.objective import (
     Constraints,
     allocate_objective,
     differentiate_rates,
     predict_all,
+    yields_at,
 )
 from pyhf_pvalues._histfactory.tables import Tables, digest, restricted, scaled, with_clip
 from pyhf_pvalues._model.inputs import Constraint, GaussianConstraint
+from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.theory import Theory, forward_differences
 
 
@@ -96,6 +104,12 @@ class PyhfTheory(Theory):
 
     def without_constraints(self, names: Collection[str]) -> Self:
         return replace(self, terms=[term for term in self.terms if term.name not in names])
+
+    def diagnose(self, model: Model, fits: Floats) -> list[Diagnostic]:
+        if not len(fits):
+            return list(self.diagnostics)
+        lost = lost_uncertainties(model, fits, self.channels)
+        return [*self.diagnostics, *nuisances_at_bounds(model, fits), *lost]
 
     def part(self, observables: Mask) -> tuple[Self, Mask]:
         firsts = np.cumsum([0, *(channel.n_bins for channel in self.channels.values())])
@@ -216,6 +230,10 @@ class KernelTheory(PyhfTheory):
     def own_fit(self) -> Callable[[Landscape, Floats, Floats, float], Minima]:
         return self._descend
 
+    def diagnose(self, model: Model, fits: Floats) -> list[Diagnostic]:
+        yields = yields_at(self._arrays[0].objective, fits)
+        return [*super().diagnose(model, fits), *negative_yields(model, fits, self, yields)]
+
     def clipped(self) -> Self:
         clip = np.maximum(self.source.cells.clip, 0)
         return replace(self, source=with_clip(self.source, clip))
@@ -233,9 +251,13 @@ class KernelTheory(PyhfTheory):
     def _descend(
         self, landscape: Landscape, measured: Floats, starts: Floats, tolerance: float
     ) -> Minima:
-        explorer = Explorer(*self._arrays, landscape, float(tolerance))
+        explorer = Explorer(*self._arrays, self._leaps, landscape, float(tolerance))
         ends = explorer.best_minima(packed(measured), starts)
         return Minima(ends.points, self.predict(ends.points), ends.deviance, ends.converged)
+
+    @cached_property
+    def _leaps(self) -> Leaps:
+        return leaps_of(self.source)
 
     @property
     def _arrays(self) -> tuple[Bench, Guard]:

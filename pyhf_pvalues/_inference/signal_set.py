@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_pvalues._errors import InputError
-from pyhf_pvalues._formats.signals import _numbers_in
+from pyhf_pvalues._formats.signals import numbers_in
 from pyhf_pvalues._inference.fingerprint import fingerprint
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._statistic.hypothesis import require_model
@@ -35,7 +35,7 @@ class SignalSet(Mapping[str, Model]):
         elif all(isinstance(key, tuple | Real) for key in models):
             points = list(models)
         else:
-            points = _numbers_in(list(self._keys))[1]
+            points = numbers_in(list(self._keys))[1]
         points = [_as_tuple(point) for point in points]
         sizes = set(map(len, points))
         numbered = (f"m{number + 1}" for number in range(min(sizes)))

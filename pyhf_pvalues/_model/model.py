@@ -15,6 +15,7 @@ from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._errors import InputError, unknown_name
 from pyhf_pvalues._model import constraints, expected_data, part
 from pyhf_pvalues._model.callable_theory import CallableTheory
+from pyhf_pvalues._model.derived import with_derived
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.inputs import CorrelatedGaussian, Input
 from pyhf_pvalues._model.numbers import finite_array, positive_array
@@ -146,9 +147,13 @@ class Model:
         function: Callable[..., Any] | None = None,
         bounds: tuple[float, float] | None = None,
     ) -> Self:
-        """A model with another parameter of interest, within `bounds` if they are given."""
+        """A model with another parameter of interest, within `bounds` if they are given.
+
+        With `function`, which is called like the theory, it is a new quantity derived from the
+        parameters: a ratio, a length, a predicted observable.
+        """
         if function is not None:
-            raise InputError("Derived parameters of interest are not available.")
+            return with_derived(self, name, function, bounds)
         name = self._space.sole_element(name)
         self._space.index(name)
         model = self._with(_poi=name)

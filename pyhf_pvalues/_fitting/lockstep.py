@@ -5,6 +5,7 @@ The fits of a batch take their steps side by side, so a vectorised theory is cal
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,16 +97,8 @@ def descend_in_lockstep(
     starts = np.clip(starts, landscape.lower, landscape.upper)
     if (surface := landscape.theory.surface) is None:
         return _descend(landscape, measured, starts, tolerance, springs)
-    on_surface, size = surface.starts(starts), surface.size
-    if len(surface.pinned):
-        found = _descend(landscape, measured, on_surface, tolerance, springs)
-    else:
-        own = landscape.underlying
-        if own.theory.own_fit and springs is None:
-            found = own.theory.own_fit(own, measured, on_surface[:, :size], tolerance)
-        else:
-            found = _descend(own, measured, on_surface[:, :size], tolerance, springs)
-        found = found._replace(points=np.hstack([found.points, starts[:, size:]]))
+    on_surface = surface.starts(starts)
+    found = _descend_on_surface(landscape, surface, measured, on_surface, tolerance, springs)
     points = surface.followed(found.points, on_surface)
     is_lost = np.asarray(~np.isfinite(points).all(axis=1))
     found.points[:] = np.where(is_lost[:, None], starts, points).clip(surface.lower, surface.upper)
@@ -152,6 +145,28 @@ def descend_externally(
         points = np.where(np.isnan(moved), points, moved)
     predicted = landscape.theory.predict(points)
     return Minima(points, predicted, landscape.inputs.deviance(predicted, measured), converged)
+
+
+def _descend_on_surface(
+    landscape: Landscape,
+    surface: Surface,
+    measured: Floats,
+    starts: Floats,
+    tolerance: float,
+    springs: Springs | None,
+) -> Minima:
+    """Free quantities are ignored, and keep their start values. Starts may be NaN."""
+    own, size = landscape.underlying, surface.size
+    own_fit = own.theory.own_fit if springs is None else None
+    if not len(surface.pinned):
+        descend = own_fit or partial(_descend, springs=springs)
+        found = descend(own, measured, starts[:, :size], tolerance)
+        return found._replace(points=np.hstack([found.points, starts[:, size:]]))
+    if own_fit and len(rows := np.flatnonzero(~np.isnan(starts[:, 0]))):
+        # It is far faster, and can at least fit all that the quantities do not depend on.
+        rest, starts = replace(own, held=(*own.held, *surface.causes.tolist())), starts.copy()
+        starts[rows, :size] = own_fit(rest, measured[rows], starts[rows, :size], tolerance).points
+    return _descend(landscape, measured, starts, tolerance, springs)
 
 
 def _descend(

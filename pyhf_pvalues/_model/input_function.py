@@ -89,8 +89,9 @@ class InputFunction(Layout):
 
     def whiten(self, change: Floats) -> Floats:
         """A change of the predictions, with the correlations between observables taken out."""
-        out = np.empty_like(change)
-        for term, columns in self.terms:
+        correlated = [each for each in self.terms if isinstance(each[0], CorrelatedTerm)]
+        out = change.copy() if correlated else change
+        for term, columns in correlated:
             out[..., columns] = term.whiten(change[..., columns])
         return out
 

@@ -49,6 +49,8 @@ class Fitter:
     """The model's own start values."""
     minimizer: Minimizer | None = None
     """The user's, in place of the built-in one."""
+    is_in_doubt: bool = False
+    """The survey of the observed data met its cap, and had found its best minimum only once."""
 
     @property
     def precision(self) -> float:

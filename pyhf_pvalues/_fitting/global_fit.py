@@ -1,7 +1,8 @@
 """The search for the global minimum of D on one data set, which can afford many starts.
 
 `prepare` surveys the ranges of the parameters with rough fits. `search` fits from the best of
-those, from any dictionary, and from random points about the best minimum so far.
+those, from any dictionary, and from random points about the best minimum so far. Both use more
+starts where they meet several local minima.
 """
 
 from inspect import signature
@@ -21,6 +22,12 @@ _TOLERANCE = 1e-11  # in D: the observed statistic is every toy's threshold, so 
 _SURVEY_TOLERANCE = 1e-4  # enough to tell local minima apart
 _DICTIONARY_STARTS = 16
 _SURVEY_SECONDS, _MOST_FAR_STARTS = 0.05, 64  # more find narrower minima, and delay every test
+_SURVEY_DENSITIES = (1, 4, 16)  # it goes on to the next while it keeps meeting new minima
+_UNSEEN_SHARE = 0.1  # of the starts, that end in a minimum which no other start found
+_DISTINCT = 0.01  # in D, between two local minima
+# Where some fits of a workspace end elsewhere, as at a negative rate, its best minimum may draw
+# only one start in a thousand.
+_RUGGED_SECONDS, _MOST_RUGGED_STARTS = 0.03, 2048
 _SPRINGS = (1e-2, 1e-4, 1e-6, 0)  # in D, at the ends of a range
 
 
@@ -50,25 +57,27 @@ def prepare(model: Model, minimizer: Minimizer | None = None) -> tuple[Fitter, S
         columns = np.union1d(bounded, _switches(landscape, space.start, bounded))
         entries = spread(landscape, space.start, columns, model._scan_points)
         dictionaries.append(Dictionary.of(landscape, *entries, margin=np.inf))
-    points = np.vstack([space.start, survey(landscape, model._measured, space.start).points[:2]])
-    return Fitter(landscape, space.start, minimizer), Starts(points, tuple(dictionaries))
+    found = survey(landscape, model._measured, space.start)
+    is_in_doubt = _has_unseen_minima(found) and _visits(found)[0] == 1
+    fitter = Fitter(landscape, space.start, minimizer, is_in_doubt)
+    return fitter, Starts(np.vstack([space.start, found.points[:2]]), tuple(dictionaries))
 
 
 def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
     """Fit from the given starts, then from points scattered about the best of them."""
     landscape = fitter.landscape
-    points = [*starts.points]
-    for dictionary in starts.dictionaries:
-        entries = dictionary.nearest(landscape.inputs, measured[None], _DICTIONARY_STARTS)
-        points += [point for _, (point,) in entries]
-    found = _descend_from(fitter, measured, np.array(points))
+    found = fit_from(fitter, measured, starts)
     if not np.isfinite(found.deviance[0]):
         found = _descend_from(fitter, measured, _escapes(landscape, found.points[0]), found)
-    about = np.tile(found.points[0], (_affordable(fitter), 1))
-    scatter = scattered(fitter, about, np.random.default_rng(0))
+    rng, about = np.random.default_rng(0), np.tile(found.points[0], (_affordable(fitter), 1))
     beside = off_stationary(landscape, found.points[0], found.predicted[0])
-    if len(further := np.vstack([scatter, beside])):
+    if len(further := np.vstack([scattered(fitter, about, rng), beside])):
         found = _descend_from(fitter, measured, further, found)
+    is_rugged = found.deviance.max() > found.deviance[0] + _DISTINCT
+    if is_rugged and len(about) and landscape.theory.guards_minima:
+        more = int(np.clip(_RUGGED_SECONDS / landscape.theory.seconds, 8, _MOST_RUGGED_STARTS))
+        about = np.tile(found.points[0], (more, 1))
+        found = _descend_from(fitter, measured, scattered(fitter, about, rng), found)
     best = found.take(np.array([0]))
     fitter.retry(best, measured[None])
     _require_sound(landscape, measured, best, fitter.fallback)
@@ -83,12 +92,23 @@ def search(fitter: Fitter, measured: Floats, starts: Starts) -> Optimum:
     )
 
 
+def fit_from(fitter: Fitter, measured: Floats, starts: Starts) -> Minima:
+    """The minima of one data set from these starts alone, best first."""
+    points = [*starts.points]
+    for dictionary in starts.dictionaries:
+        entries = dictionary.nearest(fitter.landscape.inputs, measured[None], _DICTIONARY_STARTS)
+        points += [point for _, (point,) in entries]
+    return _descend_from(fitter, measured, np.array(points))
+
+
 def scattered(fitter: Fitter, points: Floats, rng: np.random.Generator) -> Floats:
     """One random start for each point, about it or about the model's own start values."""
     landscape, steps = fitter.landscape, rng.normal(size=points.shape)
+    steps *= landscape.is_free
     if not landscape.theory.guards_minima:  # `far_starts` looks farther
         return points + steps * landscape.scale
-    centres = np.where(rng.random((len(points), 1)) < 0.5, points, fitter.fallback)
+    stays = (rng.random((len(points), 1)) < 0.5) | ~landscape.is_free
+    centres = np.where(stays, points, fitter.fallback)
     return centres + steps * landscape.scale * 4 ** rng.random((len(points), 1))
 
 
@@ -112,13 +132,28 @@ def far_starts(landscape: Landscape, centre: Floats, density: int = 1) -> Floats
 
 def survey(landscape: Landscape, measured: Floats, centre: Floats) -> Minima:
     """Rough minima from far starts, best first."""
-    starts = far_starts(landscape, centre)
-    copies = np.tile(measured, (len(starts), 1))
-    if not len(starts):
-        return Minima(starts, copies, np.empty(0), np.empty(0, bool))
-    with np.errstate(all="ignore"):  # far out, a theory may overflow
-        found = descend_in_lockstep(landscape, copies, starts, _SURVEY_TOLERANCE)
-    return found.take(np.argsort(found.deviance)[: np.isfinite(found.deviance).sum()])
+    for density in _SURVEY_DENSITIES:
+        starts = far_starts(landscape, centre, density)
+        copies = np.tile(measured, (len(starts), 1))
+        if not len(starts):
+            return Minima(starts, copies, np.empty(0), np.empty(0, bool))
+        with np.errstate(all="ignore"):  # far out, a theory may overflow
+            found = descend_in_lockstep(landscape, copies, starts, _SURVEY_TOLERANCE)
+        found = found.take(np.argsort(found.deviance)[: np.isfinite(found.deviance).sum()])
+        if not _has_unseen_minima(found):
+            break
+    return found
+
+
+def _visits(found: Minima) -> Integers:
+    """How many fits have ended in each local minimum, the best first."""
+    deviance = np.sort(found.deviance[found.converged & np.isfinite(found.deviance)])
+    return np.bincount(np.cumsum(np.diff(deviance, prepend=deviance[:1]) > _DISTINCT))
+
+
+def _has_unseen_minima(found: Minima) -> bool:
+    """By Good and Turing, the minima that were met once stand for those that were never met."""
+    return bool(np.sum(_visits(found) == 1) > max(_UNSEEN_SHARE * len(found.deviance), 1))
 
 
 def centred(fitter: Fitter, measured: Floats, optimum: Optimum, ranges: Mask) -> Optimum:

@@ -17,6 +17,7 @@ from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._sampling.estimator import Batch, Toys
 from pyhf_pvalues._sampling.mixture import Mixture, Normal
 from pyhf_pvalues._sampling.preselection import Preselection
+from pyhf_pvalues._sampling.separable import AxisTerms, Separable
 from pyhf_pvalues._sampling.stream import Record, Slot, Work
 from pyhf_pvalues._sampling.surrogate import Features, PlaneWaves, Quadratic, Surrogate
 from pyhf_pvalues._sampling.vegas import VegasMap
@@ -66,7 +67,9 @@ stored_as("Mixture", "tilts normals shares")(Mixture)
 stored_as("Normal", "mean axes scales")(Normal)
 stored_as("Quadratic", "axes constant slope curvature")(Quadratic)
 stored_as("Ripples", "axes frequencies phases amplitudes")(PlaneWaves)
-stored_as("Guesses", "value root plane", centres="design_points", ripples="waves")(Features)
+stored_as("AxisTerms", "axes onset slope")(AxisTerms)
+stored_as("Separable", "axes knots images")(Separable)
+stored_as("Guesses", "value root plane terms", centres="design_points", ripples="waves")(Features)
 stored_as("Boundary", "blend scatter frontier", guesses="features")(Surrogate)
 stored_as("VegasMap", "axes widths grids")(VegasMap)
 stored_as(

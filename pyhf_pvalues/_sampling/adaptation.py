@@ -162,6 +162,7 @@ def _seconds(space: NormalSpace, mixture: Mixture, surrogate: Surrogate) -> floa
     n_axes += sum(len(normal.axes) for normal in mixture.normals)
     by_observable = 0.03 + 1e-4 * (n_axes + len(mixture.shares))
     by_rest = 0.4 + 0.1 * len(space.counts) + 0.01 * len(mixture.shares)
+    by_rest += 0.05 * len(features.terms.axes) if features.terms else 0
     return 1e-6 * (space.size * by_observable + by_rest + 0.002 * len(features.waves.phases))
 
 

@@ -20,11 +20,12 @@ from scipy import special
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._sampling.experiment import Outcome, Probe
 from pyhf_pvalues._sampling.normal_space import NormalSpace
+from pyhf_pvalues._sampling.separable import AxisTerms
 
 # Every step of the search costs the two fits of a toy, and takes them from the pilot's budget.
 _RADIAL_STEPS = 6  # along one ray
 _TURNED = (16, 4, 1, 1, 1, 1, 1, 0)  # how many of the nearest points are turned, round by round
-_MOST_LEADS = 8  # new rays from one round of the pilot
+_FIRST_LEADS = 8  # new rays from a round of the pilot: twice as many after one that used all
 _HOPELESS = 16.0  # in squared distance above the least: such a lobe holds e⁻⁸ of the largest
 # In sigmas. The proposal has a width of 1 about each point, so that finer work would gain nothing.
 _CLOSE_ENOUGH, _SAME_DIRECTION, _SAME_POINT = 0.25, 0.3, 0.4
@@ -63,18 +64,26 @@ class DesignPointSearch:
     def __init__(self, space: NormalSpace, threshold: float, probe: Probe) -> None:
         self._space, self._threshold, self._probe = space, threshold, probe
         self._origin = float(probe.evaluate(np.zeros((1, space.size))).statistic[0])
+        self._most_leads = _FIRST_LEADS
+        self.rise = threshold - self._origin
+        """What the statistic must gain over its value for the null's mean data."""
         self.design_points = DesignPoints(
             np.empty((0, space.size)), np.empty(0), np.empty((0, space.size))
         )
 
+    @property
+    def affordable(self) -> int:
+        """The number of rays that the budget allows."""
+        return self._probe.budget // _RADIAL_STEPS
+
     def follow(self, rays: Floats) -> None:
         """Search along the rays, and then along the gradients found there."""
-        if not self._threshold > self._origin + 0.05:  # the null itself is on the threshold
+        if not self.rise > 0.05:  # the null itself is on the threshold
             return
-        distance = np.full(len(rays), np.sqrt(self._threshold - self._origin))
+        distance = np.full(len(rays), np.sqrt(self.rise))
         nearest = np.inf
         for turn, most in enumerate(_TURNED):
-            affordable = self._probe.budget // _RADIAL_STEPS
+            affordable = self.affordable
             if not len(rays[:affordable]):
                 return
             found = self._search(rays[:affordable], distance[:affordable]).distinct()
@@ -88,22 +97,33 @@ class DesignPointSearch:
             rays = (rays + means) / 2 if turn else rays  # full turns can swing to and fro
             rays, distance = rays[has_turned], distance[has_turned]
 
+    def follow_axes(self, axes: Floats) -> AxisTerms:
+        """Learn the statistic along both sides of each axis, and search where it rises fastest."""
+        ways, nearest = np.vstack([axes, -axes]), self.design_points.distance[0]
+        data = at_distance(self._space, ways, np.full(len(ways), nearest))
+        statistic, _, gradient = self._probe.evaluate(data)
+        terms = AxisTerms.learn(self._space, axes, data, statistic - self._origin, gradient)
+        crossings = terms.crossings(self.rise)
+        order = np.argsort(crossings)[:_FIRST_LEADS]
+        self.follow(ways[order[crossings[order] < nearest - _CLOSE_ENOUGH]])
+        return terms
+
     def push_out(self, statistic: Floats) -> None:
         """After toys with no hit: move the points out by as much as the best toys fell short."""
         rise = max(np.quantile(statistic, 0.9, method="lower") - self._origin, 1e-9)
-        factor = min(np.sqrt((self._threshold - self._origin) / rise), 1.5)
+        factor = min(np.sqrt(self.rise / rise), 1.5)
         means, distance, gradient = self.design_points
         means = at_distance(self._space, means, factor * self._space.distance(means))
         self.design_points = DesignPoints(means, factor * distance, gradient)
 
-    def follow_leads(self, data: Floats, outcome: Outcome) -> None:
+    def follow_leads(self, data: Floats, outcome: Outcome) -> Floats:
         """Search where the pilot's toys point to a lobe that no design point covers.
 
         A toy's statistic and gradient give a plane on which S = S₀, to first order. The point of
-        that plane that is nearest to the null is its lead.
+        that plane that is nearest to the null is its lead. Returns the design points that are new.
         """
         steepness = np.linalg.norm(outcome.gradient, axis=1)
-        rise, wanted = outcome.statistic - self._origin, self._threshold - self._origin
+        rise, wanted = outcome.statistic - self._origin, self.rise
         rows = np.flatnonzero((steepness > 0) & (0.3 * wanted < rise) & (rise < 3 * wanted))
         gradient, rise = outcome.gradient[rows], rise[rows]
         # The root of the rise is nearer to linear than the statistic is.
@@ -117,21 +137,25 @@ class DesignPointSearch:
         leads = at_distance(self._space, leads, distance)
         covered = special.logsumexp(self._space.log_ratios(self.design_points.means, leads), axis=0)
         chosen: list[int] = []
-        while len(chosen) < min(_MOST_LEADS, len(rows)):
+        while len(chosen) < min(self._most_leads, len(rows)):
             # The logarithm of what a lobe there would add to the variance, relative to the nearest.
             harm = nearest**2 - distance**2 / 2 - covered
             if harm.max() < 1:
                 break
             chosen.append(int(harm.argmax()))
             covered = np.logaddexp(covered, self._space.log_ratios(leads[chosen[-1:]], leads)[0])
+        self._most_leads *= 2 if len(chosen) == self._most_leads else 1
+        known = {each.tobytes() for each in self.design_points.means}
         self.follow(leads[chosen])
+        means = self.design_points.means
+        return np.asarray(means[[each.tobytes() not in known for each in means]])
 
     def _search(self, rays: Floats, distance: Floats) -> DesignPoints:
         """Where each ray meets S = S₀, starting from these distances.
 
         Newton's method within a bracket, on a local power law S(r) − S(0) ∝ rᵏ. Wilks has k = 2.
         """
-        space, wanted = self._space, (np.sqrt(self._threshold - self._origin) - 0.02) ** 2
+        space, wanted = self._space, (np.sqrt(self.rise) - 0.02) ** 2
         found = DesignPoints(np.zeros_like(rays), np.full(len(rays), np.inf), np.zeros_like(rays))
         inside, outside = np.zeros(len(rays)), np.full(len(rays), np.inf)
         active = np.arange(len(rays))

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Mask
+from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._sampling.normal_space import NormalSpace
 
 
@@ -30,7 +31,11 @@ class Hints(NamedTuple):
     plane: Floats
     """Orthonormal directions in which S grows: the y₂ of arXiv:1207.1446."""
     rays: Floats
-    """Directions along which S may reach the threshold soonest."""
+    """Directions along which S may reach the threshold soonest, the most telling first."""
+    n_lobes: int = 0
+    """So many of the first rays must be followed, or a lobe that is known of is left out."""
+    axes: Floats | None = None
+    """Orthonormal directions, if S may be a sum of one term for each that is unlike a square."""
 
 
 class Goal(NamedTuple):
@@ -64,16 +69,16 @@ class Experiment(Protocol):
     def hints(self, threshold: float) -> Hints: ...
 
     @property
-    def needs_audit(self) -> bool:
-        """Whether its fits may miss their best minima unless they are checked in the tail."""
+    def may_miss_minima(self) -> bool:
+        """Whether its fits need a multistart check on the toys in the tail."""
 
-    def audit(
+    def missing_starts(
         self, data: Floats, weight: Floats, tolerance: float
     ) -> tuple[tuple[Floats, ...], float]:
-        """The starts that these hits lack, and the relative bias of p that is left with them."""
+        """The starts that these toys lack, and the relative bias of p that is left with them."""
 
     def with_starts(self, starts: tuple[Floats, ...]) -> Self:
-        """The experiment whose fits, of each hypothesis, also start from these points."""
+        """The experiment whose fits also use these `missing_starts`."""
 
 
 class Proposal(Protocol):
@@ -101,5 +106,8 @@ class Probe(Protocol):
         """Draw and fit toys. Returns their data, log weights and outcome."""
 
 
-Tuner = Callable[[Experiment, Goal, Probe, np.random.Generator], Iterator[Proposal]]
+Report = Callable[[Diagnostic], None]
+"""Takes what a pilot finds doubtful."""
+
+Tuner = Callable[[Experiment, Goal, Probe, np.random.Generator, Report], Iterator[Proposal]]
 """A sampling method. It yields ever better proposals, so that it can be stopped at any time."""

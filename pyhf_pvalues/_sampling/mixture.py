@@ -1,18 +1,20 @@
 """The proposal that toys are drawn from: a mixture q = Σₖ αₖ qₖ, and its first layout.
 
-A component qₖ is a tilt of the null p (see `normal_space`), or a normal distribution in y. A toy
-from any component has the weight p / q = 1 / Σₖ αₖ (qₖ / p). The null itself is always a component,
+A component qₖ is a tilt of the null p (see `normal_space`), or a distribution in y. A toy from
+any component has the weight p / q = 1 / Σₖ αₖ (qₖ / p). The null itself is always a component,
 so no weight exceeds 1 / α₀: this is Hesterberg's defensive mixture (Technometrics 37 (1995) 185).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._sampling.design_points import DesignPoints, at_distance
 from pyhf_pvalues._sampling.normal_space import FARTHEST_Y, NormalSpace
+from pyhf_pvalues._sampling.separable import AxisTerms, Separable
 
 # The defensive part costs hits, and buys bounded weights and the whole distribution of S.
 _DEFENSIVE_SHARE, _DEFENSIVE_SHARE_FOR_BAND = 0.15, 0.6
@@ -20,6 +22,9 @@ _WAYPOINT_SPACING = 1.3  # in sigmas: unit normals this far apart overlap well
 _MOST_WAYPOINTS = 24  # each component costs time for every candidate
 # A lobe's share is exp(−this × distance²). ½ would be right if all lobes were equally wide.
 _TEMPERING = 0.35
+_SCOUT_SHARE = 0.4  # of a pilot's first toys stray widely: more find rarer lobes, but teach less
+_SEPARABLE_SHARE = 0.5  # of the toys aimed at the tail, until the pilot has shown what it is worth
+_UNCOVERED = 1000.0  # a weight over p at which a run might never draw a toy there
 _FEW_OBSERVABLES = 24  # among more, toys that stray in all directions find nothing
 _GOLDEN_RATIO = 0.618034  # its multiples, modulo 1, spread evenly however many there are
 
@@ -58,7 +63,8 @@ class Mixture:
 
     tilts: Floats
     """Their means. The first is the null itself."""
-    normals: tuple[Normal, ...]
+    normals: tuple[Normal | Separable, ...]
+    """The components that are maps of standard normals in y."""
     shares: Floats
     """αₖ: of the tilts, then of the normals."""
 
@@ -105,6 +111,12 @@ class Mixture:
         ratios /= total
         return Candidates(y, data, -log_unit - np.log(total), ratios)
 
+    def missed_share(self, space: NormalSpace, design_points: Floats, log_p: float) -> float:
+        """The lobes at these points that its toys would hardly reach, relative to p."""
+        log_weight = self.weigh(space, space.residuals(design_points), design_points).log_weight
+        log_shares = special.log_ndtr(-space.distance(design_points)) - log_p
+        return float(np.exp(log_shares.clip(max=0))[log_weight > log_p + np.log(_UNCOVERED)].sum())
+
 
 @dataclass(frozen=True, eq=False)
 class InitialMixture:
@@ -118,14 +130,26 @@ class InitialMixture:
     design_points: Floats
     plane: Floats
     """The directions in which the statistic grows."""
+    terms: AxisTerms | None = None
+
+    @property
+    def scouting(self) -> Mixture:
+        shares = (1 - _SCOUT_SHARE) * self.mixture.shares + _SCOUT_SHARE * self.scouts
+        return replace(self.mixture, shares=shares)
 
 
 def lay_out(
-    space: NormalSpace, design_points: DesignPoints, plane: Floats, summit: Floats | None
+    space: NormalSpace,
+    design_points: DesignPoints,
+    plane: Floats,
+    summit: Floats | None,
+    terms: AxisTerms | None = None,
+    rise: float = 0.0,
 ) -> InitialMixture:
     """A tilt at each design point, wide normals around them all, and the defensive part.
 
     A `summit` is a tilt up to which the whole distribution is wanted, as for an expected band.
+    With `terms`, a separable component is added, in which they add up to `rise`.
     """
     means, nearest = design_points.means, float(space.distance(design_points.means[:1])[0])
     lobes = np.exp(-_TEMPERING * (design_points.distance**2 - design_points.distance.min() ** 2))
@@ -148,8 +172,15 @@ def lay_out(
     defensive = shares(null=0.5, between=1, shell=[around, 0, 0])
     defensive_share = _DEFENSIVE_SHARE if summit is None else _DEFENSIVE_SHARE_FOR_BAND
     tilts = np.vstack([np.zeros(space.size), way, means])
-    mixture = Mixture(tilts, shells, defensive_share * defensive + (1 - defensive_share) * aimed)
-    return InitialMixture(mixture, defensive, shares(tail=0.1, shell=[0, 0.2, 1]), means, plane)
+    scouts, normals = shares(tail=0.1, shell=[0, 0.2, 1]), list[Normal | Separable](shells)
+    if terms:
+        normals.append(Separable.tilted(space, terms, rise, nearest))
+        aimed = np.append((1 - _SEPARABLE_SHARE) * aimed, _SEPARABLE_SHARE)
+        defensive, scouts = np.append(defensive, 0), np.append(scouts, 0)
+    mixed = defensive_share * defensive + (1 - defensive_share) * aimed
+    return InitialMixture(
+        Mixture(tilts, (*normals,), mixed), defensive, scouts, means, plane, terms
+    )
 
 
 def _waypoints(

@@ -20,7 +20,6 @@ whatever q is. A poor proposal costs toys, but does not bias p. The steps are:
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -36,12 +35,11 @@ from pyhf_pvalues._sampling.estimator import (
     Tail,
     Toys,
     estimate_tail,
-    lowest_hit,
     shortfall,
 )
-from pyhf_pvalues._sampling.experiment import Experiment, Goal, Probe, Proposal, Tuner
-from pyhf_pvalues._sampling.mixture import Mixture, lay_out
-from pyhf_pvalues._sampling.normal_space import NormalSpace
+from pyhf_pvalues._sampling.experiment import Experiment, Goal, Probe, Proposal, Report, Tuner
+from pyhf_pvalues._sampling.mixture import InitialMixture, Mixture, lay_out
+from pyhf_pvalues._sampling.normal_space import FARTHEST_Y, NormalSpace
 from pyhf_pvalues._sampling.stream import Record, Stream, StreamProbe, are_same, as_stored, grow
 from pyhf_pvalues._sampling.surrogate import PilotToys, learn_surrogate
 from pyhf_pvalues._sampling.vegas import tune_vegas
@@ -61,18 +59,24 @@ def sample_tails(
 
 # Steps 1 to 3: design points, proposal and pilot
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 8
 _SMALLEST_ROUND, _LARGEST_ROUND = 64, 4096  # fewer toys teach nothing, and more are slow to learn
-_SCOUT_SHARE = 0.4  # of the first round's toys stray widely: more find rarer lobes, but teach less
 _NO_TAIL = 0.3  # for a larger p, weighted toys gain nothing over plain ones
 _TAME_VARIANCE = 5.0  # relative, per toy: below it there is no sign of heavy weights
 _STALLED = 0.85  # a surrogate whose scatter falls by less than this factor has stopped improving
 _WORTH_A_ROUND = 10  # while the toys still needed are this many times those of the pilot
+_SLIGHT_LOBES = 0.02  # of p: a round that finds more in lobes that it had missed calls for another
 _DEFENSIVE_SHARE, _DEFENSIVE_SHARE_FOR_BANDS = 0.1, 0.5  # of toys that fill the whole distribution
+_FEWER_LOBES = "Raise max_toys (--max-toys), or narrow the ranges that are searched."
+_STILL_FINDING = "The pilot was still finding new lobes of the tail when it ended, so p may be low."
 
 
 def tune_geometric(
-    experiment: Experiment, goal: Goal, probe: Probe, rng: np.random.Generator
+    experiment: Experiment,
+    goal: Goal,
+    probe: Probe,
+    rng: np.random.Generator,
+    report: Report = lambda _: None,
 ) -> Iterator[Proposal]:
     """The default method. It yields each proposal that improves on the last."""
     space = experiment.space
@@ -83,27 +87,37 @@ def tune_geometric(
 
     # 1. Design points, sought along the directions that the tangent planes suggest.
     hints, search = experiment.hints(aim), DesignPointSearch(space, aim, probe)
+    if hints.n_lobes > min(search.affordable, len(hints.rays)):
+        report(diagnose("tail-not-covered", remedy=_FEWER_LOBES))
     search.follow(hints.rays)
     if not len(search.design_points.means):
         return
+    terms = None
+    if hints.axes is not None and search.design_points.distance[0] < FARTHEST_Y / 2:
+        if len(hints.axes) > search.affordable:
+            report(diagnose("tail-not-covered", remedy=_FEWER_LOBES))
+        else:
+            terms = search.follow_axes(hints.axes)
 
     # 2. The first proposal.
     far_point = _far_point(space, search.design_points, goal, probe)
-    initial = lay_out(space, search.design_points, hints.plane, far_point)
-    yield initial.mixture
+
+    def first_proposal() -> InitialMixture:
+        return lay_out(space, search.design_points, hints.plane, far_point, terms, search.rise)
+
+    yield (initial := first_proposal()).mixture
     if not goal.has_pilot or aim != goal.threshold:
         return
 
     # 3. The pilot.
-    mixture, scatter = initial.mixture, np.inf
-    scouting = (1 - _SCOUT_SHARE) * mixture.shares + _SCOUT_SHARE * initial.scouts
-    proposal: Proposal = replace(mixture, shares=scouting)
+    mixture, scatter, missed = initial.mixture, np.inf, 0.0
+    proposal: Proposal = initial.scouting
     rounds: list[PilotToys] = []
     size = max(160, 5 * min(space.size, 64), min(0.02 / goal.rtol**2, 512))
     for _ in range(_MOST_ROUNDS):
         n = GROUP * int(min(size, _LARGEST_ROUND, 0.8 * probe.budget) // GROUP)
         if n < _SMALLEST_ROUND:
-            return
+            break
         data, log_weight, outcome = probe.sample(proposal, n)
         tail = estimate_tail(Toys((Batch(outcome.statistic, log_weight, np.empty(0, int)),)), aim)
         if tail.is_upper_bound:  # no hit: the tail is farther out
@@ -112,8 +126,8 @@ def tune_geometric(
             yield initial.mixture if goal.reach else Mixture.null(space.size)
             return
         else:  # the toys' gradients may point to further design points
-            search.follow_leads(data, outcome)
-        initial = lay_out(space, search.design_points, hints.plane, far_point)
+            missed = mixture.missed_share(space, search.follow_leads(data, outcome), tail.log_p)
+        initial = first_proposal()
         rounds.append(PilotToys(data, outcome.statistic, outcome.gradient))
         toys = PilotToys._make(map(np.concatenate, zip(*rounds, strict=True)))
         proposal = initial.mixture
@@ -123,6 +137,9 @@ def tune_geometric(
             mixture = proposal.mixture
         yield proposal
 
+        if missed >= _SLIGHT_LOBES:  # where lobes were missed, so may more be
+            proposal = initial.scouting
+            continue
         variance, previous = n * tail.relative_error**2, scatter
         scatter = surrogate.scatter if surrogate else np.inf
         is_worth_it = variance / goal.rtol**2 > _WORTH_A_ROUND * len(toys.data)
@@ -130,6 +147,8 @@ def tune_geometric(
         if len(rounds) > 1 and surrogate and (is_settled or not is_worth_it):
             return
         size *= 1 if len(rounds) == 1 else 2
+    if missed >= _SLIGHT_LOBES:
+        report(diagnose("tail-not-covered", _STILL_FINDING))
 
 
 def _far_point(space: NormalSpace, points: DesignPoints, goal: Goal, probe: Probe) -> Floats | None:
@@ -158,7 +177,7 @@ _PILOT_SHARE = 3  # the pilot may spend a third of the budget of toys
 # With fewer toys to spend, a pilot may end on a proposal that no number of toys would make up for.
 _AMPLE_FOR_A_PILOT, _AMPLE_FOR_VEGAS = 1000, 8000
 _MOST_CHECKS = 4
-_FEWEST_CHECKED, _MOST_CHECKED = 384, 1024  # toys: more see rarer minima, at ten fits each
+_FEWEST_CHECKED, _MOST_CHECKED = 128, 1024  # toys: more see rarer minima, at ten fits each
 _SLIGHT_BIAS = 0.01  # of p: what missed minima do below this goes without saying
 
 
@@ -186,32 +205,35 @@ def open_stream(run: Run, name: str, experiment: Experiment, goal: Goal) -> Stre
 def _tune_and_freeze(stream: Stream, goal: Goal, probe: StreamProbe) -> None:
     """Better fits move the tail, so the tuning begins again whenever they get more starts."""
     tune, record, is_tuned = TUNERS[stream.run.settings.method], stream.record, False
+    planned = stream.experiment
     for _ in range(_MOST_CHECKS):
-        for proposal in tune(stream.experiment, goal, probe, probe.rng):
+        found: list[Diagnostic] = []
+        for proposal in tune(stream.experiment, goal, probe, probe.rng, found.append):
             record.proposal, is_tuned = as_stored(proposal), True
+        record.diagnostics = tuple(found)
         if not (is_tuned and goal.has_pilot and _add_missing_starts(stream, goal, probe)):
             break
+        stream.experiment = planned.with_starts(record.starts)
     record.finished, record.in_use, record.is_frozen = {}, set(), True
 
 
 def _add_missing_starts(stream: Stream, goal: Goal, probe: Probe) -> bool:
     """The multistart check, on toys that make up p. Returns whether the fits needed more starts."""
     record = stream.record
-    if not stream.experiment.needs_audit or probe.budget < _FEWEST_CHECKED:
+    if not stream.experiment.may_miss_minima or probe.budget < _FEWEST_CHECKED:
         return False
     rigour = 3 if record.starts else 1  # where one minimum was missed, so are rarer ones
     n = rigour * np.clip(0.1 / goal.rtol**2, _FEWEST_CHECKED, _MOST_CHECKED)
     data, log_weight, outcome = probe.sample(record.proposal, int(min(n, probe.budget)))
-    if not (is_hit := outcome.statistic >= lowest_hit(goal.threshold)).any():
-        return False
-    weight = np.exp(log_weight[is_hit] - log_weight[is_hit].max())
+    # A toy that falls just short may be a hit with a better fit. Together they count as the hits.
+    log_weight = log_weight - np.maximum(goal.threshold - outcome.statistic, 0)
+    weight = np.exp(log_weight - log_weight.max())
     tolerance = float(np.clip(goal.rtol / 3, 0.003, _SLIGHT_BIAS)) / rigour
-    starts, record.fit_bias = stream.experiment.audit(data[is_hit], weight, tolerance)
+    starts, record.fit_bias = stream.experiment.missing_starts(data, weight, tolerance)
     if not any(map(len, starts)):
         return False
     known = record.starts or tuple(each[:0] for each in starts)
     record.starts = tuple(map(np.vstack, zip(known, starts, strict=True)))
-    stream.experiment = stream.experiment.with_starts(starts)
     return True
 
 
@@ -229,7 +251,8 @@ def diagnose_bias(bias: float, rtol: float) -> list[Diagnostic]:
         "The fits of some toys miss their best minima, even from more starts. That could change p "
         f"by about {100 * bias:.2g}%."
     )
-    return [diagnose("local-minima", finding, is_serious=bias > 2 * rtol)] * (bias > _SLIGHT_BIAS)
+    is_serious = bias > max(rtol, 2 * _SLIGHT_BIAS)
+    return [diagnose("local-minima", finding, is_serious=is_serious)] * (bias > _SLIGHT_BIAS)
 
 
 # Steps 5 and 6: estimate, and stop

@@ -15,6 +15,7 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._sampling.estimator import lowest_hit
 from pyhf_pvalues._sampling.mixture import InitialMixture
 from pyhf_pvalues._sampling.normal_space import NormalSpace
+from pyhf_pvalues._sampling.separable import AxisTerms
 
 # A richer surrogate saves fits, but takes longer to learn and to evaluate for each candidate.
 _MOST_AXES = 64  # of a quadratic
@@ -147,17 +148,19 @@ class Features:
     """√S in the residuals."""
     plane: Floats
     """By Wilks' theorem, S is the squared length of the residuals in it."""
+    terms: AxisTerms | None = None
+    """S as a sum of one term for each axis."""
 
     def __call__(self, space: NormalSpace, data: Floats) -> Floats:
-        """By feature and toy. The last is a constant."""
+        """By feature and toy. One is a constant."""
         ratios, residuals = space.log_ratios(self.design_points, data), space.residuals(data)
         lobes = ratios.max(axis=0)
         if len(ratios) > 1:
             lobes += np.log(np.exp(ratios - lobes).sum(axis=0))
         root, in_plane = np.maximum(self.root(residuals), 0), residuals @ self.plane.T
         wilks = np.einsum("ij,ij->i", in_plane, in_plane)
-        ones = np.ones(len(data))
-        return np.array([lobes, self.waves(residuals), self.value(data), root**2, wilks, ones])
+        rows = [lobes, self.waves(residuals), self.value(data), root**2, wilks, np.ones(len(data))]
+        return np.array([*rows, self.terms(residuals)] if self.terms else rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +223,7 @@ def _learn_features(
     roots, has_root = np.sqrt(np.maximum(statistic, 1e-6)), statistic > max(0.2 * threshold, 0)
     root_gradient = gradient * stretch / (2 * roots[:, None])
     root = Quadratic.learn(residuals, roots, root_gradient, weight * has_root + 1e-12)
-    features = Features(initial.design_points, value, waves, root, initial.plane)
+    features = Features(initial.design_points, value, waves, root, initial.plane, initial.terms)
     values = features(space, data).T
     values[:, _WAVES] = unseen
     return features, values

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import special
 
 from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._diagnostics import diagnose
 from pyhf_pvalues._sampling.estimator import lowest_hit
-from pyhf_pvalues._sampling.experiment import Experiment, Goal, Probe, Proposal
+from pyhf_pvalues._sampling.experiment import Experiment, Goal, Probe, Proposal, Report
 from pyhf_pvalues._sampling.normal_space import NormalSpace
 
 _MOST_AXES = 12  # a map along an axis that does not matter only adds noise
@@ -83,14 +84,18 @@ def tune_vegas(
     goal: Goal,
     probe: Probe,
     rng: np.random.Generator,
+    report: Report = lambda _: None,
     *,
     is_aligned: bool = True,
 ) -> Iterator[Proposal]:
     """Ever better maps. While hits are rare, they are trained on the toys that come nearest."""
-    space, plane = experiment.space, experiment.hints(goal.threshold).plane
+    space, (plane, _, n_lobes, separate) = experiment.space, experiment.hints(goal.threshold)
     n = int(min(np.clip(0.3 / goal.rtol**2, 1000, 5000), probe.budget // 8))
     if n < 100 or lowest_hit(goal.threshold) <= experiment.floor:
         return
+    if len(plane) > _MOST_AXES and (n_lobes > _MOST_AXES or separate is not None):
+        finding = f"The tail has lobes in {len(plane)} directions, and VEGAS adapts {_MOST_AXES}."
+        report(diagnose("tail-not-covered", finding, remedy='Use method="geometric".'))
     axes = rng.standard_normal((min(space.size, _MOST_AXES), space.size))
     axes = np.linalg.qr((np.vstack([plane, axes])[: len(axes)] if is_aligned else axes).T).Q.T
     widths = np.ones(len(axes))

@@ -17,7 +17,7 @@ from pyhf_pvalues._arrays import Floats, Mask
 from pyhf_pvalues._fitting.dictionary import Dictionary
 from pyhf_pvalues._fitting.fitter import Fitter, Starts
 from pyhf_pvalues._fitting.lockstep import Minima
-from pyhf_pvalues._fitting.multistart import check_starts
+from pyhf_pvalues._fitting.multistart import check_starts, may_have_local_minima
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._sampling.experiment import Hints, Outcome
 from pyhf_pvalues._sampling.normal_space import NormalSpace
@@ -100,13 +100,14 @@ class ToyExperiment:
         return Outcome(np.where(np.isnan(statistic), np.inf, statistic), ~converged, gradient)
 
     @property
-    def needs_audit(self) -> bool:
-        """The fits of other theories are checked before the run, which takes fewer calls."""
-        theories = [side.fitter.landscape.theory for side in self._sides]
-        is_wild = any(each.guards_minima and each.may_have_local_minima for each in theories)
-        return is_wild and self.null.fitter.minimizer is None
+    def may_miss_minima(self) -> bool:
+        """The check would not tell what a user's own minimiser misses."""
+        return self.null.fitter.minimizer is None and any(
+            may_have_local_minima(side.fitter.landscape, side.fitter.fallback)
+            for side in self._sides
+        )
 
-    def audit(
+    def missing_starts(
         self, data: Floats, weight: Floats, tolerance: float
     ) -> tuple[tuple[Floats, ...], float]:
         """The multistart check of both fits: what `with_starts` should add, and the bias left."""

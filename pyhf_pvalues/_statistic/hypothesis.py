@@ -11,14 +11,15 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary
-from pyhf_pvalues._fitting.fitter import Fitter
-from pyhf_pvalues._fitting.global_fit import Optimum, centred, far_starts, prepare, search
+from pyhf_pvalues._fitting.fitter import Fitter, Starts
+from pyhf_pvalues._fitting.global_fit import Optimum, centred, far_starts, fit_from, prepare, search
 from pyhf_pvalues._fitting.lockstep import Minimizer
 from pyhf_pvalues._fitting.scales import calibrated
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.model import Model
 
 _WALL_GIVE = 1e-4  # in events: how far below 0 a fit may leave a rate that it presses against 0
+_NARROW_OR_SCAN = "Narrow the ranges of the parameters, or use scan() with many points."
 _LOUDEST_NOISE = 5e-4  # in sigmas: it moves a statistic of 25, and so p, by some parts in 1000
 
 
@@ -32,17 +33,25 @@ class Hypothesis:
 
     @classmethod
     def of(cls, model: Model, minimizer: Minimizer | None, *guesses: Floats) -> Self:
-        """Fit the model. `guesses` are tried before the model's own start values."""
+        """Fit the model. `guesses` come last, so a test finds at least what `fit` does."""
         fitter, starts = prepare(require_model(model), minimizer)
-        starts = starts._replace(points=np.vstack([*guesses, starts.points]))
-        optimum = search(fitter, model._measured, starts)
+        try:
+            optimum = search(fitter, model._measured, starts)
+        except InputError:  # the model's own start values may lead nowhere
+            if not guesses:
+                raise
+            optimum = search(fitter, model._measured, starts.also(np.array(guesses)))
         fitter = replace(fitter, landscape=calibrated(fitter.landscape, optimum.point))
-        return cls(model, fitter, optimum)._centred()
+        found = cls(model, fitter, optimum)._centred()
+        return found.also_from(np.array(guesses)) if guesses else found
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
         """What a result that rests on this fit must say of it, and of the model there."""
         found = [] if self.optimum.converged else [diagnose("fit-failed")]
+        if self.fitter.is_in_doubt and not self.optimum.starts.dictionaries:
+            finding = "D has more local minima than were searched: the best may have been missed."
+            found.append(diagnose("search-capped", finding, remedy=_NARROW_OR_SCAN))
         if (noise := self.fitter.landscape.theory.noise) > _LOUDEST_NOISE:
             finding = (
                 f"The theory's predictions are rounded or noisy, by about {noise:.0e} of the "
@@ -60,14 +69,15 @@ class Hypothesis:
         return [] if is_defined else [diagnose("undefined-theory")]
 
     def also_from(self, points: Floats, *dictionaries: Dictionary) -> Self:
-        """The same, after a search that also starts from these."""
-        known = self.optimum.starts
-        starts = known.also(points, *dictionaries)
-        optimum = search(self.fitter, self.model._measured, starts)
-        if optimum.deviance > self.optimum.deviance - 1e-7:
-            kept = known._replace(dictionaries=starts.dictionaries)
-            return replace(self, optimum=self.optimum._replace(starts=kept))
-        return replace(self, optimum=optimum)._centred()
+        """With any better minimum that these starts lead to. Toys get the dictionaries too."""
+        known, measured = self.optimum, self.model._measured
+        starts = known.starts.also(points[:0], *dictionaries)
+        if len(points) or any(len(each.points) for each in dictionaries):
+            found = fit_from(self.fitter, measured, Starts(points, dictionaries))
+            if found.deviance[0] < known.deviance + (-1e-7 if known.converged else 1e-7):
+                optimum = search(self.fitter, measured, starts._replace(points=found.points[:1]))
+                return replace(self, optimum=optimum)._centred()
+        return replace(self, optimum=known._replace(starts=starts))
 
     def point_with(self, values: Mapping[str, Any] | None) -> Floats:
         """The best fit, with the values of `generate_at` in its place."""

@@ -17,7 +17,7 @@ from pyhf_pvalues._fitting.lockstep import Minima
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._sampling.experiment import Hints, Outcome
 from pyhf_pvalues._statistic.experiment import ToyExperiment
-from pyhf_pvalues._statistic.hints import _spaced
+from pyhf_pvalues._statistic.hints import spaced
 from pyhf_pvalues._statistic.shared_data import ModelView, join
 from pyhf_pvalues._statistic.tangents import orthonormal
 
@@ -71,18 +71,20 @@ class LargestStatistic(ToyExperiment):
         )
 
     @property
-    def needs_audit(self) -> bool:
-        return any(each.local.needs_audit for each in self.signals)
+    def may_miss_minima(self) -> bool:
+        return any(each.local.may_miss_minima for each in self.signals)
 
-    def audit(
+    def missing_starts(
         self, data: Floats, weight: Floats, tolerance: float
     ) -> tuple[tuple[Floats, ...], float]:
-        """Each signal's fits are checked on the hits that it wins."""
+        """Each signal's fits are checked on the toys that it wins."""
         statistics, starts, bias = self._fit(self._measured(data))[0], list[Floats](), 0.0
         for at, (local, view, _) in enumerate(self.signals):
             won = np.flatnonzero(statistics.argmax(axis=0) == at)
             rows = np.union1d(won, np.argsort(-statistics[at])[:_FEWEST_CHECKED])
-            more, own_bias = local.audit(data[np.ix_(rows, view.columns)], weight[rows], tolerance)
+            more, own_bias = local.missing_starts(
+                data[np.ix_(rows, view.columns)], weight[rows], tolerance
+            )
             starts += more
             bias += own_bias * weight[rows].sum() / weight.sum()
         return tuple(starts), float(bias)
@@ -134,8 +136,8 @@ def _hints(signals: Sequence[_Signal], size: int, threshold: float) -> Hints:
     """Those of all signals, as directions in the joint data."""
     planes, rays = list[Floats](), list[Floats]()
     for local, view, _ in signals:
-        for found, own in zip((planes, rays), local.hints(threshold), strict=True):
+        for found, own in zip((planes, rays), local.hints(threshold)[:2], strict=True):
             found.append(np.zeros((len(own), size)))
             found[-1][:, view.columns] = own
     plane = orthonormal(np.vstack(planes), weakest=0.3)
-    return Hints(plane, _spaced(np.vstack(rays), _RAY_SPACING / np.sqrt(max(threshold, 4))))
+    return Hints(plane, spaced(np.vstack(rays), _RAY_SPACING / np.sqrt(max(threshold, 4))))

@@ -5,6 +5,7 @@ Every test is one of these, or a row of them. A ratio fits the observed data whe
 need, and with hints at where the tail lies.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -31,7 +32,7 @@ from pyhf_pvalues._statistic.shared_data import is_nested, join
 from pyhf_pvalues._statistic.tangents import Frame, Tangent, orthonormal, without
 
 _ZERO = 1e-7  # a smaller statistic is the noise of its two fits
-_TOLERABLE_BIAS = 0.01  # of the fits of trial toys
+_TOLERABLE_BIAS = 0.02  # of the fits of trial toys
 
 _MANY_MINIMA = "D has so many local minima that the fits of toys miss the best one, which biases p."
 _MANY_LOBES = (
@@ -75,15 +76,22 @@ class LikelihoodRatio:
 
     def experiment(self, point: Floats, *, signed: bool = False) -> ToyExperiment:
         """Toys from a point of the null's theory, which need not lie within the null's ranges."""
-        is_best = np.array_equal(point, self.null.optimum.point)
-        tangent = self._near_null if is_best else self._null_tangent(point)
-        null = self._null_side(point, tangent.frame.origin)
-        hints = partial(
-            make_hints, tangent, None, tangent.basis[:0], self._observed_in(tangent.frame)
-        )
+        tangent = self._tangent_at(point)
+        null, hints = self._null_side(point, tangent.frame.origin), partial(self._hints, tangent)
         floor, truth = -np.inf if signed else 0.0, tangent.frame.origin
         saturated = ToyExperiment(self.joint.inputs, truth, null, None, False, floor, hints)
         return self._with_alternative(saturated, tangent)
+
+    def hints_at(self, point: Floats) -> Callable[[float], Hints]:
+        """Nearly those of `experiment(point)`, without the fits that it takes to make one."""
+        return partial(self._hints, self._tangent_at(point))
+
+    def _tangent_at(self, point: Floats) -> Tangent:
+        is_best = np.array_equal(point, self.null.optimum.point)
+        return self._near_null if is_best else self._null_tangent(point)
+
+    def _hints(self, null: Tangent, threshold: float) -> Hints:
+        return make_hints(null, None, null.basis[:0], self._observed_in(null.frame), threshold)
 
     def _with_alternative(self, experiment: ToyExperiment, tangent: Tangent) -> ToyExperiment:
         """With the fits of the alternative, and the hints at where toys prefer it."""
@@ -208,16 +216,19 @@ class ModelRatio(LikelihoodRatio):
     @property
     def diagnostics(self) -> list[Diagnostic]:
         space, departures = self.alternative.model._space, self._departures
+        surface = self.alternative.model._theory.surface
+        # What a derived quantity hides is fitted as in the plain model, with no search.
+        searched = np.setdiff1d(departures.hidden, surface.causes if surface else [])
         found = [
             diagnose(
                 "endless-search",
                 f"{space.names[index]!r} has no effect under the null, so p depends on the range "
                 "that is searched, and its range has no end.",
             )
-            for index in departures.hidden
+            for index in searched
             if np.isinf(space.upper[index] - space.lower[index]) and not departures.is_one_line
         ]
-        if not (found or departures.is_resolved):
+        if len(searched) and not (found or departures.is_resolved):
             found.append(diagnose("search-capped", _MANY_LOBES))
         return super().diagnostics + found
 
@@ -253,7 +264,7 @@ class ModelRatio(LikelihoodRatio):
             experiment,
             alternative=alternative,
             is_nested=self.is_nested,
-            hints=partial(self._hints, tangent, alternative.starts.also(minima)),
+            hints=partial(self._hints, tangent, starts=alternative.starts.also(minima)),
             ceiling=self._ceiling,
             above=checked(above.fitter, above.optimum.starts)[0] if above else None,
         )
@@ -291,9 +302,10 @@ class ModelRatio(LikelihoodRatio):
             return ways
         return orthonormal(np.vstack([ways, self._tangent(frame, away).span(parameters[is_flat])]))
 
-    def _hints(self, null: Tangent, starts: Starts, threshold: float) -> Hints:
+    def _hints(self, null: Tangent, threshold: float, starts: Starts | None = None) -> Hints:
         """Each place where fits start may have a lobe of the tail behind it."""
         tangent = self._tangent(null.frame)
+        starts = starts or self.alternative.optimum.starts.also(self._departures.points)
         points = [self._anchor, self.alternative.optimum.point, starts.points]
         predicted = [tangent.landscape.theory.predict(np.vstack(points))]
         predicted += [each.predicted for each in starts.dictionaries]

@@ -11,7 +11,8 @@ fine enough that the signals at neighbouring points look alike.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -28,12 +29,14 @@ _EXCURSION_STEPS = 10
 _ALIKE = 0.97  # the cosine between the signals at neighbouring points
 _MOST_LOBES = 8192
 _FIRST_SHARES = np.linspace(0, 1, 33) ** 1.1  # uneven, to keep out of step with any period
+_POINTS_PER_OBSERVABLE = 16  # where there is no signal, lest a narrow one be stepped over
+_WEAK = 0.3  # of the strongest signal
 _HALVINGS = 36  # of a gap in the grid: what is still unlike after them is a jump
 _MARGIN = 2.5 * _DISTANCE  # in D: a toy is fitted from lobes within about 1.2σ of its best
 
 
 class Way(NamedTuple):
-    """A parameter, and the side to which it moves. With a sign of 0 it stays."""
+    """A parameter, and the side to which it moves."""
 
     column: int
     sign: int
@@ -59,12 +62,30 @@ class Excursions:
         """The parts of the moves that the null cannot follow."""
         return without(moves, self.null_basis)
 
+    def strength(self, points: Floats) -> Floats:
+        """By how many sigmas these points stand clear of the null. 0 where undefined."""
+        return np.asarray(np.nan_to_num(np.linalg.norm(self.across(self.moves(points)), axis=1)))
+
+    def has_effect(self, point: Floats, column: int) -> bool:
+        """Whether moving one parameter across its range changes what is predicted."""
+        moved = spread(self.tangent.landscape, point, np.array([column]), 4)[0]
+        moves = self.moves(np.vstack([point, moved]))
+        return bool(np.any(np.abs(moves[1:] - moves[0]) > _NO_EFFECT))
+
+    @cached_property
+    def inert(self) -> Integers:
+        """The free parameters with no effect at the tangent point."""
+        tangent, free = self.tangent, self.tangent.landscape.free
+        rates = np.linalg.norm(tangent.slopes[free], axis=1) * tangent.landscape.scale[free]
+        suspects = free[rates < 0.05]
+        return np.extract([not self.has_effect(tangent.point, at) for at in suspects], suspects)
+
     def go(self, bases: Floats, way: Way) -> tuple[Floats, Floats]:
         """The end of the excursion from each base, and its move."""
         landscape, (column, sign) = self.tangent.landscape, way
         points, moves = bases.copy(), np.zeros((len(bases), self.null_basis.shape[1]))
         steps, rows = np.full(len(bases), sign * landscape.scale[column]), np.arange(len(bases))
-        for _ in range(_EXCURSION_STEPS if sign else 1):
+        for _ in range(_EXCURSION_STEPS):
             wanted = bases[rows, column] + steps[rows]
             points[rows, column] = wanted.clip(landscape.lower[column], landscape.upper[column])
             moves[rows] = self.moves(points[rows])
@@ -100,7 +121,37 @@ class Departures(NamedTuple):
 
 def find_departures(excursions: Excursions, tested: Integers) -> Departures:
     """`tested` are the parameters in which the alternative has more freedom than the null."""
-    tangent, inert = excursions.tangent, _inert(excursions)
+    departures = _departures(excursions, tested)
+    if not len(departures.hidden) and (point := _unmasked(excursions, tested)) is not None:
+        tangent = replace(excursions.tangent, point=point)
+        return _departures(replace(excursions, tangent=tangent), tested)
+    return departures
+
+
+def _unmasked(excursions: Excursions, tested: Integers) -> Floats | None:
+    """Where parameters hide each other: another point of the null, at which one of them acts.
+
+    A product a × b has no slope at (0, 0), and a narrow bump's height none between two bins.
+    """
+    tangent, inert = excursions.tangent, excursions.inert
+    if len(inert) < 2 or not np.isin(inert, tested).any():
+        return None
+    n_points = min(_POINTS_PER_OBSERVABLE * max(tangent.frame.inputs.size, 4), _MOST_LOBES)
+    points = spread(tangent.landscape, tangent.point, inert, n_points)[0]
+    strength = excursions.strength(points)
+    if strength.max() < _NO_EFFECT:
+        return None
+    # The signal's switch is a parameter that turns it off at the null's value, and does so slowly.
+    on = points[strength.clip(max=_DISTANCE).argmax()]
+    off = np.where(inert[:, None] == np.arange(len(on)), tangent.point, on)
+    is_switch = (excursions.strength(off) < _NO_EFFECT) & np.isin(inert, tested)
+    if not is_switch.any():
+        return None
+    return np.asarray(off[is_switch][excursions.strength((on + off[is_switch]) / 2).argmax()])
+
+
+def _departures(excursions: Excursions, tested: Integers) -> Departures:
+    tangent, inert = excursions.tangent, excursions.inert
     ways = [Way(int(column), sign) for column in np.setdiff1d(tested, inert) for sign in (1, -1)]
     ends = {way: excursions.go(tangent.point[None], way) for way in ways}
     leaving = {
@@ -108,12 +159,13 @@ def find_departures(excursions: Excursions, tested: Integers) -> Departures:
         for way, (end, move) in ends.items()
         if np.linalg.norm(excursions.across(move)) > _NO_EFFECT
     }
-    hidden = _hidden(excursions, inert, [end[0] for end in leaving.values()])
+    acts = [any(excursions.has_effect(end[0], at) for end in leaving.values()) for at in inert]
+    hidden = np.extract(acts, inert)
     # Only what a hidden parameter acts on opens lobes; the other parameters are mere nuisances.
     opening = [
         way
         for way, end in leaving.items()
-        if any(_has_effect(excursions, end[0], column) for column in hidden)
+        if any(excursions.has_effect(end[0], int(column)) for column in hidden)
     ]
     flat = [
         end
@@ -124,32 +176,9 @@ def find_departures(excursions: Excursions, tested: Integers) -> Departures:
     points = np.vstack([np.empty((0, len(tangent.point))), *flat])
     if not len(hidden):
         return Departures(points, hidden)
-    maps = [_map_lobes(excursions, hidden, way) for way in opening or [Way(int(hidden[0]), 0)]]
+    maps = [_map_lobes(excursions, hidden, way) for way in opening]
     lobes, resolved = zip(*maps, strict=True)
     return Departures(points, hidden, lobes, all(resolved), _is_one_line(excursions, lobes))
-
-
-def _inert(excursions: Excursions) -> Integers:
-    """The free parameters with no effect at the tangent point."""
-    tangent, free = excursions.tangent, excursions.tangent.landscape.free
-    rates = np.linalg.norm(tangent.slopes[free], axis=1) * tangent.landscape.scale[free]
-    suspects = free[rates < 0.05]
-    return np.extract([not _has_effect(excursions, tangent.point, at) for at in suspects], suspects)
-
-
-def _hidden(excursions: Excursions, inert: Integers, away: list[Floats]) -> Integers:
-    """The inert parameters that act `away` from the null, or else together with each other."""
-    if len(inert) and not away:
-        away = [*spread(excursions.tangent.landscape, excursions.tangent.point, inert, 4)[0]]
-    acts = [any(_has_effect(excursions, point, column) for point in away) for column in inert]
-    return np.extract(acts, inert)
-
-
-def _has_effect(excursions: Excursions, point: Floats, column: int) -> bool:
-    """Whether moving one parameter across its range changes what is predicted."""
-    moved = spread(excursions.tangent.landscape, point, np.array([column]), 4)[0]
-    moves = excursions.moves(np.vstack([point, moved]))
-    return bool(np.any(np.abs(moves[1:] - moves[0]) > _NO_EFFECT))
 
 
 def _is_one_line(excursions: Excursions, lobes: tuple[Dictionary, ...]) -> bool:
@@ -180,41 +209,59 @@ def _map_lobes(excursions: Excursions, hidden: Integers, way: Way) -> tuple[Dict
 
 
 def _axis(excursions: Excursions, hidden: Integers, axis: int, way: Way) -> Floats:
-    """Shares of one parameter's range: halve each gap until the lobes at its ends are alike."""
+    """Shares of one parameter's range: halve each gap until the lobes at its ends are alike.
+
+    A gap with weak signals at both ends is halved too, since a narrow, strong one may lie in it.
+    """
     landscape, anchor = excursions.tangent.landscape, excursions.tangent.point
     column = hidden[axis]
     lines = spread(landscape, anchor, hidden, 4 if len(hidden) > 1 else 1)[0]
 
-    def directions(shares: Floats) -> Floats:
+    def signals(shares: Floats) -> Floats:
         """By share, line and observable; 0 where there is no lobe."""
         values = placed(landscape, anchor, hidden[[axis]], shares[:, None])[:, column]
         bases = np.tile(lines, (len(shares), 1))
         bases[:, column] = np.repeat(values, len(lines))
         across = excursions.across(excursions.go(bases, way)[1])
         across[np.linalg.norm(across, axis=1) < _NO_EFFECT] = 0
-        return unit(across).reshape(len(shares), len(lines), -1)
+        return across.reshape(len(shares), len(lines), -1)
 
     is_endless = np.isinf([landscape.lower[column], landscape.upper[column]])
     shares = _FIRST_SHARES[int(is_endless[0]) : len(_FIRST_SHARES) - int(is_endless[1])]
-    found = directions(shares)
+    found = signals(shares)
+    finest = max(1 / (_POINTS_PER_OBSERVABLE * found.shape[-1]), 1 / _MOST_LOBES)
     for _ in range(_HALVINGS):
-        gaps = np.flatnonzero(~_are_alike(found[:-1], found[1:]))
-        if not len(gaps) or len(shares) > 2 * _MOST_LOBES:
+        strength, directions = _split(found)
+        is_weak = strength <= _WEAK * strength.max()
+        is_blank = is_weak[:-1] & is_weak[1:] & (np.diff(shares) > finest)
+        gaps = np.flatnonzero(is_blank | ~_are_alike(directions[:-1], directions[1:]))
+        if not len(gaps) or len(shares) > 4 * _MOST_LOBES:
             break
         middles = (shares[gaps] + shares[gaps + 1]) / 2
         shares = np.insert(shares, gaps + 1, middles)
-        found = np.insert(found, gaps + 1, directions(middles), axis=0)
-    return _thinned(shares, found)
+        found = np.insert(found, gaps + 1, signals(middles), axis=0)
+    return _thinned(shares, *_split(found))
 
 
-def _thinned(shares: Floats, directions: Floats) -> Floats:
-    """The middle one of each run of like lobes. A parameter that only scales them needs no more."""
+def _split(signals: Floats) -> tuple[Floats, Floats]:
+    """The strength of the strongest line's signal at each share, and all their directions."""
+    lengths = np.linalg.norm(signals, axis=-1, keepdims=True)
+    return lengths.max(axis=(1, 2)), signals / np.maximum(lengths, 1e-300)
+
+
+def _thinned(shares: Floats, strength: Floats, directions: Floats) -> Floats:
+    """One share for each run of like lobes: the most central of those with a strong signal."""
     firsts = [0]
     for index in range(1, len(shares)):
         if not _are_alike(directions[firsts[-1]], directions[index]):
             firsts.append(index)
-    runs = np.split(shares, firsts[1:])
-    return np.array([run[np.abs(run - (run[0] + run[-1]) / 2).argmin()] for run in runs])
+    kept = []
+    for run, strengths in zip(
+        *(np.split(each, firsts[1:]) for each in (shares, strength)), strict=True
+    ):
+        strong = run[strengths >= (1 - _WEAK) * strengths.max()]
+        kept.append(strong[np.abs(strong - (run[0] + run[-1]) / 2).argmin()])
+    return np.array(kept)
 
 
 def _are_alike(first: Floats, second: Floats) -> Mask:

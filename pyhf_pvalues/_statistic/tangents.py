@@ -16,7 +16,8 @@ from pyhf_pvalues._fitting.lockstep import Landscape
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._statistic.shared_data import ModelView
 
-_ROOMY = 3.0  # sigmas that a parameter must be able to move for its bounds not to matter
+ROOMY = 3.0
+"""The sigmas that a parameter must be able to move for its bounds not to matter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +66,15 @@ class Tangent:
     @cached_property
     def roomy_basis(self) -> Floats:
         """Without the parameters of narrow range. In the tail they are at its end, as if fixed."""
+        free = self.landscape.free
+        return self.basis if (self.room > ROOMY).all() else self.span(free[self.room > ROOMY])
+
+    @property
+    def room(self) -> Floats:
+        """The sigmas from each free parameter to its nearer bound."""
         free, landscape = self.landscape.free, self.landscape
         room = np.minimum(self.point - landscape.lower, landscape.upper - self.point)[free]
-        is_roomy = room.clip(max=1e100) * np.linalg.norm(self.slopes[free], axis=1) > _ROOMY
-        return self.basis if is_roomy.all() else self.span(free[is_roomy])
+        return np.asarray(room.clip(max=1e100) * np.linalg.norm(self.slopes[free], axis=1))
 
     def forget(self) -> None:
         """Free the large matrices. A scan keeps a tangent for each of its points."""

@@ -10,6 +10,7 @@ from pyhf_pvalues._sampling.mixture import Mixture, Normal
 from pyhf_pvalues._sampling.normal_space import NormalSpace
 from pyhf_pvalues._sampling.preselection import Preselection
 from pyhf_pvalues._sampling.sampler import TUNERS
+from pyhf_pvalues._sampling.separable import AxisTerms, Separable
 
 RATES = np.array([0.02, 3.0, 80.0, 0.0])
 
@@ -17,7 +18,7 @@ RATES = np.array([0.02, 3.0, 80.0, 0.0])
 class Lobes:
     """S is the largest square among some normals, of which the hints know only the first."""
 
-    seconds, floor, budget = 1e-3, 0.0, 10**6
+    seconds, floor, budget = 1e-4, 0.0, 10**6
 
     def __init__(self, size):
         self.space, self.rng = NormalSpace(np.zeros(size)), np.random.default_rng(1)
@@ -69,18 +70,41 @@ def test_a_mixture_of_tilts_and_normals_gives_far_poisson_tails():
     assert log_weight.max() <= mixture.log_heaviest + 1e-9
 
 
-def test_the_pilot_finds_lobes_that_the_hints_do_not_know():
-    experiment, rng = Lobes(3), np.random.default_rng(0)
+def test_a_separable_component_gives_the_null_along_and_across_its_axes():
+    space, axes = NormalSpace(np.zeros(4)), np.linalg.qr(np.vander([1.0, 2, 3, 4])).Q[:3]
+    terms = AxisTerms(axes, np.array([[0, 2, 6.0], [1, 2, 0]]), np.ones((2, 3)))
+    mixture = Mixture(np.zeros((1, 4)), (Separable.tilted(space, terms, 16, 4),), np.full(2, 0.5))
+    data, log_weight = mixture.draw(space, np.random.default_rng(0), 500_000)
+    for direction, threshold in [(axes[0], 4), (-axes[2], 4), (axes[1], 1), (np.eye(4)[3], 1)]:
+        tail = tail_of(data @ direction, log_weight, threshold)
+        assert tail.relative_error < 0.04
+        assert abs(tail.p - stats.norm.sf(threshold)) < 3.5 * tail.error
+
+
+def test_a_pilot_that_ends_while_it_is_finding_lobes_says_so():
+    class Short(Lobes):
+        def sample(self, proposal, n):
+            self.budget = 60  # enough to follow some leads, but not for another round
+            return super().sample(proposal, n)
+
+    experiment, found = Short(12), []
+    list(TUNERS["geometric"](experiment, Goal(25, 0.01), experiment, experiment.rng, found.append))
+    assert [(each.code, each.is_serious) for each in found] == [("tail-not-covered", True)]
+
+
+@pytest.mark.parametrize("size", [3, 6])
+def test_the_pilot_finds_lobes_that_the_hints_do_not_know(size):
+    experiment, rng = Lobes(size), np.random.default_rng(0)
     *_, proposal = TUNERS["geometric"](experiment, Goal(25, 0.01), experiment, rng)
     assert isinstance(proposal, Preselection)
     data, log_weight = proposal.draw(experiment.space, rng, 4096)
     tail = tail_of(experiment.evaluate(data).statistic, log_weight, 25)
     assert tail.relative_error < 0.03
-    assert abs(tail.p - 6 * stats.norm.sf(5)) < 3.5 * tail.error
+    assert abs(tail.p - 2 * size * stats.norm.sf(5)) < 3.5 * tail.error
 
 
 @pytest.mark.parametrize("method", ["geometric", "vegas"])
-def test_a_density_tuned_for_one_tail_is_unbiased_for_another(method):
+def test_a_proposal_tuned_for_one_tail_is_unbiased_for_another(method):
     experiment, rng = Lobes(2), np.random.default_rng(0)
     *_, proposal = TUNERS[method](experiment, Goal(12, 0.02), experiment, rng)
     data, log_weight = proposal.draw(experiment.space, rng, 40_000)

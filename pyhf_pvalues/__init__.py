@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from pyhf_pvalues._errors import PValueError, PValueWarning
     from pyhf_pvalues._formats.adapter import from_pyhf
     from pyhf_pvalues._formats.signals import signals
+    from pyhf_pvalues._inference.coverage import Coverage, coverage
     from pyhf_pvalues._inference.exclusion import Exclusion, exclusion
     from pyhf_pvalues._inference.expected_significance import (
         ExpectedSignificance,
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AsymmetricGaussian",
     "CorrelatedGaussian",
+    "Coverage",
     "Diagnostic",
     "Exclusion",
     "ExpectedSignificance",
@@ -55,6 +57,7 @@ __all__ = [
     "Poisson",
     "Region",
     "compare",
+    "coverage",
     "discovery",
     "exclusion",
     "exclusion_grid",
@@ -76,6 +79,7 @@ __all__ = [
 _HOMES = {
     "_errors": ("PValueError", "PValueWarning"),
     "_formats.adapter": ("from_pyhf",),
+    "_inference.coverage": ("Coverage", "coverage"),
     "_inference.exclusion": ("Exclusion", "exclusion"),
     "_formats.signals": ("signals",),
     "_inference.expected_significance": ("ExpectedSignificance", "expected_significance"),

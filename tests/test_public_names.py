@@ -14,7 +14,9 @@ FIELDS = {
     "Fit": "model parameters errors pulls deviance converged diagnostics version",
     "PValue": f"""{TOY_RESULT} statistic threshold log_p relative_error is_upper_bound p p_error
         significance significance_two_sided p_asymptotic significance_asymptotic dof generated_at
-        toys""",
+        toys nuisances p_plug_in p_plug_in_error""",
+    "Coverage": f"""{TOY_RESULT} poi confidence at asymptotic asymptotic_error toys toys_error
+        n_experiments""",
     "Exclusion": f"""{TOY_RESULT} poi poi_test statistic cls cls_error clsb clsb_error clb
         clb_error is_upper_bound expected expected_error cls_asymptotic clsb_asymptotic
         clb_asymptotic expected_asymptotic generated_at toys""",
@@ -44,6 +46,7 @@ SIGNATURES = {
     "Poisson": "name count",
     "fit": "model minimizer",
     "compare": "null alternative signed threshold options",
+    "coverage": "model at confidence options",
     "discovery": "model options",
     "goodness_of_fit": "model options",
     "exclusion": "model poi_test options",

@@ -13,7 +13,13 @@ from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.merge import merge_results
-from pyhf_pvalues._inference.p_value import PValue, _DiscoveryTest, _fields_from
+from pyhf_pvalues._inference.p_value import (
+    P_VALUE_KEYS,
+    P_VALUE_PRIVATE,
+    PValue,
+    discovery_test,
+    fields_from,
+)
 from pyhf_pvalues._inference.signal_set import SignalSet
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._model.inputs import Constraint
@@ -27,18 +33,12 @@ from pyhf_pvalues._running.settings import Options, Settings
 from pyhf_pvalues._sampling.experiment import Goal
 from pyhf_pvalues._sampling.sampler import diagnose_pilots, sample_tails
 from pyhf_pvalues._sampling.stream import toys_of
-from pyhf_pvalues._statistic.hypothesis import Hypothesis, require_poi
+from pyhf_pvalues._statistic.hypothesis import Hypothesis
 from pyhf_pvalues._statistic.largest_statistic import LargestStatistic
 from pyhf_pvalues._statistic.shared_data import join
 
 
-@result_stored_as(
-    "GlobalPValue",
-    "statistic threshold log_p relative_error is_upper_bound p_asymptotic significance_asymptotic "
-    "dof generated_at toys best local statistics",
-    wilks_share="_wilks_share",
-    is_at_fit="_is_at_fit",
-)
+@result_stored_as("GlobalPValue", f"{P_VALUE_KEYS} best local statistics", **P_VALUE_PRIVATE)
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GlobalPValue(PValue):
     """The probability under the background that any of the signals reaches the largest q0."""
@@ -95,12 +95,7 @@ class _GlobalTest(ToyTest[GlobalPValue]):
         self._label, self._tests = signals.name, {}
         for name in signals:
             with _about(name):
-                model = signals[name]
-                poi, _, upper = require_poi(model, reaches_zero=True)
-                model = model.bound({poi: (0, upper)})
-                self._tests[name] = _DiscoveryTest(
-                    "discovery", [model.fix({poi: 0}), model], settings
-                )
+                self._tests[name] = discovery_test(signals[name], settings)
         models = [test.models[1] for test in self._tests.values()]
         super().__init__("global-discovery", models, settings, list(signals))
 
@@ -116,18 +111,18 @@ class _GlobalTest(ToyTest[GlobalPValue]):
                 join(tests[first].models[1], test.models[1])
                 test.prepare(run)
                 _require_same_background(test.ratio.null, tests[first].ratio.null, first)
-        self._best = max(tests, key=lambda name: tests[name]._statistic)
+        self._best = max(tests, key=lambda name: tests[name].statistic)
         self._local = tests[self._best]
         ordered = sorted(tests.values(), key=lambda test: test is not self._local)
         self._experiment = LargestStatistic.of(
-            [test.models[1] for test in ordered], [test._experiment for test in ordered]
+            [test.models[1] for test in ordered], [test.experiment for test in ordered]
         )
         self._local_counts: tuple[int, int, int] | None = None
 
     def advance(self, run: Run) -> None:
         self._local.advance(run)
         self._local_counts = run.n_toys, run.n_failed, run.n_calls
-        goal = Goal(self._local._statistic, self.settings.rtol)
+        goal = Goal(self._local.statistic, self.settings.rtol)
         sample_tails(run, {"global": (self._experiment, goal)})
 
     def conclude(self, run: Run, facts: RunFacts) -> GlobalPValue:
@@ -144,7 +139,7 @@ class _GlobalTest(ToyTest[GlobalPValue]):
                     codes.add(each.code)
                     diagnostics.append(each._replace(message=f"{name}: {each.message}"))
         return GlobalPValue(
-            **_fields_from(toys_of(run, "global"), local.statistic, 0.0, facts, diagnostics),
+            **fields_from(toys_of(run, "global"), local.statistic, 0.0, facts, diagnostics),
             statistic=local.statistic,
             threshold=local.statistic,
             p_asymptotic=None,
@@ -153,7 +148,7 @@ class _GlobalTest(ToyTest[GlobalPValue]):
             generated_at=local.generated_at,
             best=self._best,
             local=local,
-            statistics={name: test._statistic for name, test in self._tests.items()},
+            statistics={name: test.statistic for name, test in self._tests.items()},
             _wilks_share=None,
             _best_poi=local._best_poi,
         )

@@ -11,6 +11,7 @@ from scipy import special
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._formulae import log_chi2_tail
 from pyhf_pvalues._inference.driver import run_test
+from pyhf_pvalues._inference.largest_p.measurement import LargestP, Maximisation, merge_maxima
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.numbers import finite_number
@@ -20,8 +21,9 @@ from pyhf_pvalues._report.rounding import count, point, probability, rounded, si
 from pyhf_pvalues._report.views import HEADER, Description, Row
 from pyhf_pvalues._runfile.schema import result_stored_as
 from pyhf_pvalues._running.run import Run
-from pyhf_pvalues._running.settings import Options, Settings
+from pyhf_pvalues._running.settings import LARGEST_P, NUISANCES, Options, Settings
 from pyhf_pvalues._sampling.estimator import (
+    Tail,
     Toys,
     diagnose_tails,
     estimate_tail,
@@ -32,6 +34,7 @@ from pyhf_pvalues._sampling.estimator import (
 from pyhf_pvalues._sampling.experiment import Goal
 from pyhf_pvalues._sampling.sampler import diagnose_pilots, sample_tails
 from pyhf_pvalues._sampling.stream import toys_of
+from pyhf_pvalues._statistic.hybrid import Priors, hybrid_experiment
 from pyhf_pvalues._statistic.hypothesis import require_model, require_poi
 from pyhf_pvalues._statistic.likelihood_ratio import LikelihoodRatio, ModelRatio
 from pyhf_pvalues._statistic.shared_data import is_nested
@@ -46,14 +49,14 @@ _TITLES = {  # by test: the title of the table, and the statistic's symbol
     "compare": ("Likelihood ratio test", "Δχ²"),
 }
 
-
-@result_stored_as(
-    "PValue",
+P_VALUE_KEYS = (
     "statistic threshold log_p relative_error is_upper_bound p_asymptotic significance_asymptotic "
-    "dof generated_at toys",
-    wilks_share="_wilks_share",
-    is_at_fit="_is_at_fit",
+    "dof nuisances generated_at toys"
 )
+P_VALUE_PRIVATE = {key: f"_{key}" for key in ("wilks_share", "is_at_fit", "maximisation")}
+
+
+@result_stored_as("PValue", P_VALUE_KEYS, **P_VALUE_PRIVATE)
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PValue(ToyResult):
     """The probability under the null that the statistic reaches `threshold`."""
@@ -73,30 +76,53 @@ class PValue(ToyResult):
     p_asymptotic: float | None
     significance_asymptotic: float | None
     dof: int | None
+    nuisances: str = "plug-in"
+    p_plug_in: float | None = field(init=False)
+    """Beside a largest p, that at the null's fit. Otherwise None."""
+    p_plug_in_error: float | None = field(init=False)
     generated_at: dict[str, float]
+    """For a largest p, where it was found. For the hybrid, the medians of what is drawn."""
     toys: Toys
     _wilks_share: float | None
     """The asymptotic p is this times the χ² tail."""
     _is_at_fit: bool = True
     """The toys come from the null's fit to the data, for which the formula stands."""
+    _maximisation: Maximisation | None = None
 
     _FROM_FITS = ("statistic",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        plug_in = self._plug_in
         vars(self).update(
+            p_plug_in=plug_in and plug_in.p,
+            p_plug_in_error=plug_in and plug_in.error,
             p=math.exp(self.log_p),
             p_error=math.exp(self.log_p) * self.relative_error,
             significance=significance(self.log_p),
             significance_two_sided=abs(significance(self.log_p - math.log(2))),
         )
 
+    @property
+    def _floor(self) -> float:
+        """For estimates from its toys. A certain p needs none."""
+        return np.inf if self.relative_error == 0 else -np.inf
+
+    @property
+    def _plug_in(self) -> Tail | None:
+        if self._maximisation is None:
+            return None
+        return estimate_tail(self._maximisation.plug_in_toys, self.threshold, self._floor)
+
     @classmethod
     def _merge(cls, results: Sequence[Self], facts: RunFacts) -> Self:
-        first = results[0]
-        toys = joined([each.toys for each in results], first.threshold)
-        floor = np.inf if first.relative_error == 0 else -np.inf  # a certain p needs no toys
-        return replace(first, **_fields_from(toys, first.threshold, floor, facts))
+        first, threshold, found = results[0], results[0].threshold, None
+        if maxima := [(each.toys, each._maximisation) for each in results if each._maximisation]:
+            best, toys, found = merge_maxima(maxima, threshold)
+            first = results[best]
+        else:
+            toys = joined([each.toys for each in results], threshold)
+        return replace(first, **fields_from(toys, threshold, first._floor, facts, (), found))
 
     def _draw(self, ax: "Axes") -> "Axes":
         return toy_plots.draw_null(ax, self)
@@ -108,14 +134,21 @@ class PValue(ToyResult):
             statistic += f", with {count(self.dof, 'degree')} of freedom"
         if self.threshold != self.statistic:
             statistic += f"; p is for the threshold {rounded(self.threshold)}"
-        conventions = "The significance is one-sided. p is for this one point of the null, "
         notes = [
             ("Statistic", statistic),
             ("Generated at", "no signal; " * (self.test == "discovery") + point(self.generated_at)),
-            ("Conventions", conventions + verdicts.ONE_POINT),
+            ("Conventions", f"The significance is one-sided. {self._choice()}"),
             *self._run_notes(),
         ]
         return Description(f"{title}: {self.model}", HEADER, self._rows(), notes, self._verdict())
+
+    def _choice(self) -> str:
+        """What was done about the nuisance parameters."""
+        if self._maximisation:
+            return self._maximisation.wording
+        if self.nuisances == "hybrid":
+            return "Each toy draws the constrained parameters anew, about this point (hybrid)."
+        return f"p is for this one point of the null, {verdicts.ONE_POINT}"
 
     def _rows(self) -> list[Row]:
         z = self.significance
@@ -125,12 +158,14 @@ class PValue(ToyResult):
             mills_ratio = math.sqrt(math.pi / 2) * float(special.erfcx(z / math.sqrt(2)))
             p = probability(self.log_p, self.relative_error)
             shown = sigmas(z, self.relative_error * mills_ratio)
-        if self.significance_asymptotic is None:
-            return [("p-value", p, "none"), ("significance", shown, "none")]
-        return [
-            ("p-value", p, probability(float(special.log_ndtr(-self.significance_asymptotic)))),
-            ("significance", shown, sigmas(self.significance_asymptotic)),
-        ]
+        formula = ["none", "none"]
+        if (asymptotic := self.significance_asymptotic) is not None:
+            formula = [probability(float(special.log_ndtr(-asymptotic))), sigmas(asymptotic)]
+        rows: list[Row] = [("p-value", p, formula[0]), ("significance", shown, formula[1])]
+        if tail := self._plug_in:
+            p = "< " * tail.is_upper_bound + probability(tail.log_p, tail.relative_error)
+            rows.append(("plug-in p-value", p, formula[0]))
+        return rows
 
     def _verdict(self) -> str:
         if self.p_asymptotic is None or self.significance_asymptotic is None:
@@ -166,9 +201,10 @@ def compare(
         signed: Drop the max, for models that are not nested.
         threshold: The statistic whose p-value is wanted, by default the observed one.
         options: rtol, max_toys, max_seconds, seed, method, generate_at, minimizer, workers,
-            executor, save and progress, as for every toy test.
+            executor, save and progress, as for every toy test. `nuisances` is "plug-in",
+            "supremum" or "berger-boos" (with `over` and `beta`), or "hybrid".
     """
-    settings = Settings.of(options)
+    settings = Settings.of(options, NUISANCES)
     threshold = None if threshold is None else finite_number(threshold, "The threshold")
     if not is_nested(require_model(null), require_model(alternative)):
         null, alternative = (
@@ -184,10 +220,13 @@ def discovery(model: Model, **options: Unpack[Options]) -> PValue:
     Args:
         options: As for `compare`.
     """
-    settings = Settings.of(options)
+    return run_test(discovery_test(model, Settings.of(options, NUISANCES)))
+
+
+def discovery_test(model: Model, settings: Settings) -> "PValueTest":
     poi, _, upper = require_poi(model, reaches_zero=True)
     alternative = model.bound({poi: (0, upper)})
-    return run_test(_DiscoveryTest("discovery", [alternative.fix({poi: 0}), alternative], settings))
+    return _DiscoveryTest("discovery", [alternative.fix({poi: 0}), alternative], settings)
 
 
 def goodness_of_fit(model: Model, **options: Unpack[Options]) -> PValue:
@@ -196,7 +235,7 @@ def goodness_of_fit(model: Model, **options: Unpack[Options]) -> PValue:
     Args:
         options: As for `compare`.
     """
-    settings, null = Settings.of(options), require_model(model)._without_placeholders()
+    settings, null = Settings.of(options, NUISANCES), require_model(model)._without_placeholders()
     return run_test(PValueTest("goodness-of-fit", [null], settings))
 
 
@@ -215,37 +254,51 @@ class PValueTest(ToyTest[PValue]):
         self._signed, self._asked_threshold = signed, threshold
 
     def prepare(self, run: Run) -> None:
-        (null, *others), minimizer = self.models, self.settings.minimizer
+        (null, *others), settings, minimizer = self.models, self.settings, self.settings.minimizer
         self.ratio = ratio = (
             ModelRatio(null, others[0], minimizer) if others else LikelihoodRatio(null, minimizer)
         )
-        self._point = ratio.null.point_with(self.settings.generate_at)
+        self._point = point = ratio.null.point_with(settings.generate_at)
+        self._is_at_fit = np.array_equal(point, ratio.null.optimum.point)
         self._dof, self._wilks_share = self._wilks()
-        self._experiment = ratio.experiment(self._point, signed=self._signed)
-        self._statistic = max(ratio.difference, self._experiment.floor)
+        if settings.nuisances == "hybrid":
+            priors = Priors.of(*self.models, given=settings.generate_at or {})
+            self._point = priors.centred(point)
+            self.experiment = hybrid_experiment(ratio, priors, point, signed=self._signed)
+        else:
+            self.experiment = ratio.experiment(point, signed=self._signed)
+        self.statistic = max(ratio.difference, self.experiment.floor)
         asked = self._asked_threshold
-        self._threshold = self._statistic if asked is None else asked
+        self._threshold = self.statistic if asked is None else asked
         self._diagnostics = [*ratio.diagnostics, *self._diagnose_question()]
+        is_largest = settings.nuisances in LARGEST_P
+        self._largest = LargestP(ratio, point, self._threshold, settings) if is_largest else None
 
     def advance(self, run: Run) -> None:
-        sample_tails(run, {"null": (self._experiment, Goal(self._threshold, self.settings.rtol))})
+        sample_tails(run, {"null": (self.experiment, Goal(self._threshold, self.settings.rtol))})
+        if self._largest:
+            self._largest.advance(run, self.experiment)
 
     def conclude(self, run: Run, facts: RunFacts) -> PValue:
         diagnostics = [*self._diagnostics, *diagnose_pilots(run, "null")]
         for hypothesis in self.ratio.hypotheses if run.n_failed else ():
             diagnostics += hypothesis.causes_of_failure
         log_p = float(log_chi2_tail(self._threshold, self._dof or 1) + np.log(self._wilks_share))
-        toys, floor = toys_of(run, "null"), self._experiment.floor
+        at, toys, found = self._point, toys_of(run, "null"), None
+        if self._largest:
+            at, toys, found, doubts = self._largest.so_far(run)
+            diagnostics += doubts
         return PValue(
-            **_fields_from(toys, self._threshold, floor, facts, diagnostics),
-            statistic=self._statistic,
+            **fields_from(toys, self._threshold, self.experiment.floor, facts, diagnostics, found),
+            statistic=self.statistic,
             threshold=self._threshold,
             p_asymptotic=math.exp(log_p) if self._dof else None,
             significance_asymptotic=significance(log_p) if self._dof else None,
             dof=self._dof,
-            generated_at=self.models[0]._space.named(self._point),
+            nuisances=self.settings.nuisances,
+            generated_at=self.models[0]._space.named(at),
             _wilks_share=self._wilks_share if self._dof else None,
-            _is_at_fit=np.array_equal(self._point, self.ratio.null.optimum.point),
+            _is_at_fit=self._is_at_fit,
             _best_poi=self._best_poi,
         )
 
@@ -290,18 +343,21 @@ class _DiscoveryTest(PValueTest):
         return [diagnose("poi-at-bound", finding)] * (best > _NEAR_BOUND * upper)
 
 
-def _fields_from(
+def fields_from(
     toys: Toys,
     threshold: float,
     floor: float,
     facts: RunFacts,
     diagnostics: Sequence[Diagnostic] = (),
+    maximisation: Maximisation | None = None,
 ) -> dict[str, Any]:
     """The fields of a `PValue` that depend on its run."""
     tail = estimate_tail(toys, threshold, floor)
+    tail = maximisation.total(tail) if maximisation else tail
     failures = facts.diagnose_failures(tail.failed_share, tail.relative_error)
     return facts.fields([*diagnose_tails([tail], facts.rtol), *diagnostics, *failures]) | {
         "toys": toys,
+        "_maximisation": maximisation,
         "log_p": tail.log_p,
         "relative_error": tail.relative_error,
         "is_upper_bound": tail.is_upper_bound,

@@ -1,0 +1,1 @@
+"""The largest p over the nuisance parameters. Read `search` first."""

@@ -157,26 +157,33 @@ def _has_unseen_minima(found: Minima) -> bool:
 
 
 def centred(fitter: Fitter, measured: Floats, optimum: Optimum, ranges: Mask) -> Optimum:
-    """Among equally good points, the one nearest the centres of the parameters' `ranges`.
+    """The optimum at its `centred_fits`, where toys then start too."""
+    point, predicted, deviance, converged, starts = optimum
+    best = Minima(point[None], predicted[None], np.array([deviance]), np.array([converged]))
+    best = centred_fits(fitter.landscape, measured, best, ranges)
+    starts = starts._replace(points=np.vstack([best.points, starts.points[1:]]))
+    return optimum._replace(point=best.points[0], predicted=best.predicted[0], starts=starts)
+
+
+def centred_fits(landscape: Landscape, measured: Floats, fits: Minima, ranges: Mask) -> Minima:
+    """For each fit to one data set, the equally good point nearest the centres of the `ranges`.
 
     RFit ranges make D flat, and toys must not depend on where a fit happened to stop. Weak springs
     draw the parameters to the centres, and are let go step by step.
     """
-    landscape = fitter.landscape
-    ranges = ranges & (landscape.lower < landscape.upper)
-    ranges &= np.isfinite(landscape.upper - landscape.lower)
-    if not ranges.any():
-        return optimum
+    ranges = ranges & landscape.is_free & np.isfinite(landscape.upper - landscape.lower)
+    rows = np.flatnonzero(np.isfinite(fits.deviance))
+    if not (ranges.any() and len(rows)):
+        return fits
     lower, upper = np.where(ranges, landscape.lower, -1), np.where(ranges, landscape.upper, 1)
-    points = optimum.point[None]
+    found, copies = fits.take(rows), np.tile(measured, (len(rows), 1))
     for strength in _SPRINGS:
         springs = (lower + upper) / 2, strength * ranges * 8 / (upper - lower) ** 2
-        found = descend_in_lockstep(landscape, measured[None], points, 1e-14, springs)
-        points = found.points
-    if not found.deviance[0] < optimum.deviance + 1e-6:
-        return optimum
-    starts = optimum.starts._replace(points=np.vstack([points, optimum.starts.points[1:]]))
-    return optimum._replace(point=points[0], predicted=found.predicted[0], starts=starts)
+        found = descend_in_lockstep(landscape, copies, found.points, 1e-14, springs)
+    is_as_good = found.deviance < fits.deviance[rows] + 1e-6
+    fits = fits.take(np.arange(len(fits.points)))
+    fits.put(rows[is_as_good], found._replace(converged=fits.converged[rows]).take(is_as_good))
+    return fits
 
 
 def _escapes(landscape: Landscape, point: Floats) -> Floats:

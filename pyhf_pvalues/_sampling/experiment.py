@@ -45,8 +45,6 @@ class Goal(NamedTuple):
     rtol: float
     reach: float = 0.0
     """The distribution of S is also wanted out to this many sigmas, as for an expected band."""
-    has_pilot: bool = True
-    """Without a pilot, the proposal comes from the design points alone."""
 
 
 class Experiment(Protocol):

@@ -39,7 +39,8 @@ from pyhf_pvalues._sampling.estimator import (
 )
 from pyhf_pvalues._sampling.experiment import Experiment, Goal, Probe, Proposal, Report, Tuner
 from pyhf_pvalues._sampling.mixture import InitialMixture, Mixture, lay_out
-from pyhf_pvalues._sampling.normal_space import FARTHEST_Y, NormalSpace
+from pyhf_pvalues._sampling.normal_space import NormalSpace
+from pyhf_pvalues._sampling.separable import FARTHEST_RADIUS
 from pyhf_pvalues._sampling.stream import Record, Stream, StreamProbe, are_same, as_stored, grow
 from pyhf_pvalues._sampling.surrogate import PilotToys, learn_surrogate
 from pyhf_pvalues._sampling.vegas import tune_vegas
@@ -50,8 +51,8 @@ def sample_tails(
 ) -> None:
     """Make a stream of toys for each named experiment, in the run's ledger.
 
-    It goes on until the product or ratio of their tails has the run's `rtol`, and each stream has
-    at least the `fewest` toys. A budget ends it early, by raising Stopped.
+    It goes on until the product or ratio of their tails has their goals' `rtol`, and each stream
+    has at least the `fewest` toys. A budget ends it early, by raising Stopped.
     """
     goals = {open_stream(run, name, *pair): pair[1] for name, pair in wanted.items()}  # steps 1-4
     _estimate_until_precise(run, goals, fewest)  # steps 5 and 6
@@ -93,9 +94,11 @@ def tune_geometric(
     if not len(search.design_points.means):
         return
     terms = None
-    if hints.axes is not None and search.design_points.distance[0] < FARTHEST_Y / 2:
+    if hints.axes is not None:  # S may be a sum, with a lobe for every set of its terms
         if len(hints.axes) > search.affordable:
             report(diagnose("tail-not-covered", remedy=_FEWER_LOBES))
+        elif search.design_points.distance[0] > FARTHEST_RADIUS:
+            report(diagnose("tail-not-covered", remedy="So far out, quote only the significance."))
         else:
             terms = search.follow_axes(hints.axes)
 
@@ -106,7 +109,7 @@ def tune_geometric(
         return lay_out(space, search.design_points, hints.plane, far_point, terms, search.rise)
 
     yield (initial := first_proposal()).mixture
-    if not goal.has_pilot or aim != goal.threshold:
+    if aim != goal.threshold:
         return
 
     # 3. The pilot.
@@ -211,7 +214,7 @@ def _tune_and_freeze(stream: Stream, goal: Goal, probe: StreamProbe) -> None:
         for proposal in tune(stream.experiment, goal, probe, probe.rng, found.append):
             record.proposal, is_tuned = as_stored(proposal), True
         record.diagnostics = tuple(found)
-        if not (is_tuned and goal.has_pilot and _add_missing_starts(stream, goal, probe)):
+        if not (is_tuned and _add_missing_starts(stream, goal, probe)):
             break
         stream.experiment = planned.with_starts(record.starts)
     record.finished, record.in_use, record.is_frozen = {}, set(), True
@@ -220,7 +223,7 @@ def _tune_and_freeze(stream: Stream, goal: Goal, probe: StreamProbe) -> None:
 def _add_missing_starts(stream: Stream, goal: Goal, probe: Probe) -> bool:
     """The multistart check, on toys that make up p. Returns whether the fits needed more starts."""
     record = stream.record
-    if not stream.experiment.may_miss_minima or probe.budget < _FEWEST_CHECKED:
+    if not stream.experiment.may_miss_minima or probe.budget < 2 * GROUP:
         return False
     rigour = 3 if record.starts else 1  # where one minimum was missed, so are rarer ones
     n = rigour * np.clip(0.1 / goal.rtol**2, _FEWEST_CHECKED, _MOST_CHECKED)
@@ -264,7 +267,7 @@ _HITLESS = 20_000  # importance-sampled toys without a hit, after which more wou
 
 
 def _estimate_until_precise(run: Run, goals: Mapping[Stream, Goal], fewest: float) -> None:
-    rtol = run.settings.rtol
+    rtol = min(goal.rtol for goal in goals.values())
     first = max(fewest, np.clip(0.1 / rtol**2, _FEWEST_AT_FIRST, _MOST_AT_FIRST))
     sizes = {stream: max(first, stream.record.n_pilot) for stream in goals}
     while True:

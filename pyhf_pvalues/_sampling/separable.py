@@ -13,11 +13,14 @@ import numpy as np
 from scipy import special
 
 from pyhf_pvalues._arrays import Floats, Integers
-from pyhf_pvalues._sampling.normal_space import NormalSpace
+from pyhf_pvalues._sampling.normal_space import FARTHEST_Y, NormalSpace
 
 _KNOT_SPACING = 0.125  # in sigmas: finer knots follow the steps of counts better, and take memory
 _BEYOND = 5.0  # in sigmas: how far the knots reach past the nearest design point
 _STEEPEST = 4.0  # θ. A χ² has less than ½.
+
+FARTHEST_RADIUS = FARTHEST_Y - _BEYOND
+"""Of the nearest design point. Farther out, the probabilities between the knots underflow."""
 
 
 @dataclass(frozen=True, eq=False)

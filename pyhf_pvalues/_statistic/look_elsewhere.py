@@ -215,7 +215,8 @@ def _axis(excursions: Excursions, hidden: Integers, axis: int, way: Way) -> Floa
     """
     landscape, anchor = excursions.tangent.landscape, excursions.tangent.point
     column = hidden[axis]
-    lines = spread(landscape, anchor, hidden, 4 if len(hidden) > 1 else 1)[0]
+    # The other hidden parameters take several values. At the anchor's, there is surely a signal.
+    lines = np.vstack([anchor, spread(landscape, anchor, hidden, 4)[0][: 4 * (len(hidden) > 1)]])
 
     def signals(shares: Floats) -> Floats:
         """By share, line and observable; 0 where there is no lobe."""

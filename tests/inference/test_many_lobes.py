@@ -57,6 +57,19 @@ def test_a_bump_that_touches_one_point_at_a_time(size, width):
     assert_p(result, size * stats.norm.sf(5))
 
 
+def test_a_narrow_spot_with_two_hidden_coordinates():
+    columns, rows = np.indices((4, 3)).reshape(2, -1)
+
+    def theory(size, x, y):
+        squares = np.subtract.outer(x, columns) ** 2 + np.subtract.outer(y, rows) ** 2
+        return {"pixels": np.expand_dims(size, -1) * np.exp(-squares / (2 * 0.06**2))}
+
+    bounds = {"size": (0, 20), "x": (-0.5, 3.5), "y": (-0.5, 2.5)}
+    parameters = {name: pv.Parameter(0.4, each) for name, each in bounds.items()}
+    model = pv.Model(theory, parameters, [pv.Gaussian("pixels", np.zeros(12), np.ones(12))])
+    assert_p(against(model, {"size": 0}, threshold=25, rtol=0.04), 12 * stats.norm.sf(5))
+
+
 def test_fit_finds_the_highest_of_many_narrow_bumps():
     measured = np.random.default_rng(3).normal(size=100)
     best = pv.fit(narrow_bump(measured, 0.12))

@@ -6,7 +6,6 @@ from scipy import stats
 
 from pyhf_pvalues._formulae import log_chi2_tail
 from pyhf_pvalues._sampling.estimator import GROUP, Batch, Toys, estimate_tail
-from pyhf_pvalues._sampling.resampling import log_tail_replicas
 
 
 def toys_of(statistic, log_weight=0.0, failed=()):
@@ -20,7 +19,6 @@ def test_plain_toys_have_the_binomial_error(threshold):
     tail, error = estimate_tail(toys, threshold), math.sqrt(0.09 / 100_000)
     assert tail.p == pytest.approx(np.mean(toys.statistic >= threshold), abs=1e-4)
     assert tail.error == pytest.approx(error, rel=0.05)
-    assert np.exp(log_tail_replicas(toys, threshold, tail)).std() == pytest.approx(error, rel=0.25)
 
 
 def test_toys_that_repeat_within_a_group_count_once():

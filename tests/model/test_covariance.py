@@ -6,7 +6,6 @@ from iminuit import Minuit
 
 import pyhf_pvalues as pv
 from pyhf_pvalues._fitting.hessian import covariance
-from pyhf_pvalues._model.derived import with_derived
 from pyhf_pvalues._statistic.hypothesis import Hypothesis
 
 NAN = np.nan
@@ -45,11 +44,11 @@ def test_the_theorys_own_curvature_counts():
         (two().fix(a=1, b=1), [NAN, NAN]),
         (two(lambda a, b: [a, 0 * b]), [0.25, NAN]),
         (two(lambda a, b: [np.exp(a * b), a * b]), [NAN, NAN]),
-        (with_derived(two(), "v", lambda a, b: a / b, None), [0.25, 4, 0.25 / 16 + 36 / 256]),
-        (with_derived(two(), "v", lambda a, b: a + b, None).fix(v=2), [4 / 17, 4 / 17, NAN]),
-        (with_derived(two(), "v", lambda a, b: a + b, (0, 2)), [4 / 17, 4 / 17, NAN]),
+        (two().with_poi("v", lambda a, b: a / b), [0.25, 4, 0.25 / 16 + 36 / 256]),
+        (two().with_poi("v", lambda a, b: a + b).fix(v=2), [4 / 17, 4 / 17, NAN]),
+        (two().with_poi("v", lambda a, b: a + b, (0, 2)), [4 / 17, 4 / 17, NAN]),
         (
-            with_derived(two(lambda a, b: [a * b, a * b]), "v", lambda a, b: a * b, None),
+            two(lambda a, b: [a * b, a * b]).with_poi("v", lambda a, b: a * b),
             [NAN, NAN, 4 / 17],
         ),
     ],
@@ -61,7 +60,7 @@ def test_variances_where_parameters_are_fixed_bounded_undetermined_or_derived(mo
 def test_a_fixed_length_leaves_the_curvature_along_its_circle():
     inputs = [pv.Gaussian("x", 4.0, 1.0), pv.Gaussian("y", 0.0, 1.0)]
     model = pv.Model(lambda a, b: [a, b], {"a": 1.0, "b": 1.0}, inputs)
-    circle = with_derived(model, "length", lambda a, b: np.hypot(a, b), None).fix(length=2)
+    circle = model.with_poi("length", lambda a, b: np.hypot(a, b)).fix(length=2)
     assert of(circle)[1, 1] == pytest.approx(2 / 4, rel=1e-4)
 
 

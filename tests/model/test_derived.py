@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import pyhf_pvalues as pv
-from pyhf_pvalues._model.derived import with_derived
 from pyhf_pvalues._statistic.hypothesis import Hypothesis
 
 RUN = {"seed": 1, "workers": 1, "rtol": 0.05, "progress": False}
@@ -23,15 +22,15 @@ def plane(x, y, sigma_y=1.0, start=1.0):
 
 
 def length(model, bounds=(0, 20)):
-    return with_derived(model, "length", lambda a, b: np.hypot(a, b), bounds)
+    return model.with_poi("length", lambda a, b: np.hypot(a, b), bounds)
 
 
 def phase(model, bounds=(-np.pi, np.pi)):
-    return with_derived(model, "phase", lambda a, b: np.arctan2(b, a), bounds)
+    return model.with_poi("phase", lambda a, b: np.arctan2(b, a), bounds)
 
 
 def ratio(model, bounds=None):
-    return with_derived(model, "ratio", lambda a, b: a / b, bounds)
+    return model.with_poi("ratio", lambda a, b: a / b, bounds)
 
 
 def off_line(data, direction, least=-np.inf):
@@ -101,7 +100,7 @@ def test_the_p_value_of_a_ratio_is_fiellers():
 
 
 def test_ranges_hold_whether_set_before_or_after():
-    model = with_derived(plane(3.0, 1.0), "total", lambda a, b: a + b, None)
+    model = plane(3.0, 1.0).with_poi("total", lambda a, b: a + b)
     for narrowed in (model.fix(a=0.5), model.bound(a=(-1, 0.5))):
         fit = pv.fit(narrowed.fix(total=6))
         assert fit.parameters == pytest.approx({"a": 0.5, "b": 5.5, "total": 6})
@@ -123,7 +122,7 @@ def test_two_quantities_are_met_together_and_may_build_on_each_other():
     fit = pv.fit(model.fix(length=2, phase=np.pi / 2))
     assert (fit.parameters["a"], fit.parameters["b"]) == pytest.approx((0, 2), abs=1e-6)
     assert pv.fit(model.fix(length=2)).parameters["phase"] == pytest.approx(math.atan2(1, 3), 1e-5)
-    area = with_derived(length(plane(3.0, 4.0)), "area", lambda length: np.pi * length**2, None)
+    area = length(plane(3.0, 4.0)).with_poi("area", lambda length: np.pi * length**2)
     assert pv.fit(area.fix(area=4 * np.pi)).deviance == pytest.approx(9)
 
 
@@ -134,7 +133,7 @@ def test_a_function_of_single_points_gets_no_rfit_offsets():
     model = pv.Model(
         theory, {"a": 1, "b": 1}, [pv.Gaussian("x", 3, 1, syst=0.5), pv.Gaussian("y", 0, 1)]
     )
-    model = with_derived(model, "length", lambda **values: math.hypot(*theory(**values)), None)
+    model = model.with_poi("length", lambda **values: math.hypot(*theory(**values)))
     assert pv.fit(model.fix(length=1)).deviance == pytest.approx(1.5**2)
 
 
@@ -154,7 +153,7 @@ def test_a_workspaces_yield_is_profiled_as_by_slsqp():
             constraints={"type": "eq", "fun": lambda x, total=total: 6 * x[0] + 20 * x[1] - total},
             tol=1e-12,
         )
-        fit = pv.fit(with_derived(model, "total", first_bin, None).fix(total=total))
+        fit = pv.fit(model.with_poi("total", first_bin).fix(total=total))
         assert fit.deviance == pytest.approx(expected.fun, abs=1e-5)
         assert [fit.parameters[name] for name in names] == pytest.approx(expected.x, abs=1e-3)
 
@@ -162,7 +161,7 @@ def test_a_workspaces_yield_is_profiled_as_by_slsqp():
 def test_a_workspaces_signal_in_events_is_tested_like_its_strength():
     spec = pyhf.simplemodels.correlated_background([6.0], [20.0], [23.0], [17.0])
     model = pv.from_pyhf(pyhf.Workspace.build(spec, [38.0]))
-    events = with_derived(model, "events", lambda mu: 6 * mu, (0, 60))
+    events = model.with_poi("events", lambda mu: 6 * mu, (0, 60))
     plain, derived = pv.discovery(model, **RUN), pv.discovery(events, **RUN)
     assert derived.statistic == pytest.approx(plain.statistic, abs=1e-5)
     assert abs(derived.p - plain.p) < 4 * math.hypot(derived.p_error, plain.p_error)
@@ -181,4 +180,4 @@ def test_a_workspaces_signal_in_events_is_tested_like_its_strength():
 )
 def test_bad_quantities_are_refused(name, function, message):
     with pytest.raises(pv.PValueError, match=message):
-        with_derived(plane(1.0, 1.0), name, function, None)
+        plane(1.0, 1.0).with_poi(name, function)

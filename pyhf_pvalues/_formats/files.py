@@ -30,8 +30,12 @@ _LOOKALIKES = (
     (0, (b"<!doctype html", b"<html"), "a web page. Download the raw file instead"),
     (0, (b"<",), "XML. Convert a HistFactory configuration with `pyhf xml2json`"),
     (0, (b"root\0",), "a ROOT file. Convert its XML configuration with `pyhf xml2json`"),
-    (0, (b"pk\x03\x04", b"bzh", b"\xfd7zxz"), "a zip, bzip2 or xz file. Unpack it first"),
-    (257, (b"ustar\0", b"ustar  \0"), "a tar archive. Unpack it and give one of its JSON files"),
+    (
+        0,
+        (b"pk\x03\x04", b"bzh", b"\xfd7zxz"),
+        "a zip, bzip2 or xz file. Give it to `signals`, or unpack it",
+    ),
+    (257, (b"ustar\0", b"ustar  \0"), "a tar archive. Give it to `signals`, or unpack it"),
 )
 
 

@@ -1,7 +1,7 @@
 """What the fits behind a result reveal about a workspace, and whether that moves the result.
 
 A suspect feature is judged by refitting without it, with the parameter of interest held where each
-fit had it. Nothing is refitted unless a fit shows the feature.
+fit had it. Ordinary workspaces show no such feature, and are not refitted.
 """
 
 import math
@@ -16,7 +16,7 @@ from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._fitting.fitter import Starts
 from pyhf_pvalues._fitting.global_fit import prepare
 from pyhf_pvalues._histfactory.contents import Channel
-from pyhf_pvalues._histfactory.objective import Yields
+from pyhf_pvalues._histfactory.leaps import Leaps
 from pyhf_pvalues._histfactory.tables import Tables, with_clip
 from pyhf_pvalues._model.model import Model
 
@@ -29,6 +29,10 @@ _SERIOUS_SHIFT, _SERIOUS_SHARE = 0.1, 0.05
 _NEGLIGIBLE_SHIFT = 0.02  # below this, nothing is said
 _SURELY_EXCLUDED = 5.0  # in sigmas: beyond this, it matters little how far a signal is excluded
 _LEAST_DEVIANCE = 4.0  # added to D(best), since a fit that is good either way needs no warning
+
+# Where cells are wild, a deficit of the first many sigmas is fitted too. It earns a remark if
+# negative yields then hide the second many.
+_DEFICIT, _HIDDEN_SIGMAS = 2.0, 1.0
 
 _WIDENING = 100.0  # of a default range, to see where a parameter would go
 _ON_BOUND = 1e-6  # as a share of the range
@@ -90,31 +94,64 @@ def lost_uncertainties(
         yield diagnose("lost-uncertainty", finding, is_serious=bool(worst > _SERIOUS_VARIANCE))
 
 
-def negative_yields(
-    model: Model, fits: Floats, theory: "KernelTheory", yields: Yields
-) -> Iterator[Diagnostic]:
+def negative_yields(model: Model, fits: Floats, theory: "KernelTheory") -> Iterator[Diagnostic]:
     """Yields that systematics take below 0. Those that are negative by design are left alone."""
     tables = theory.source
     is_meant_positive = _is_meant_positive(tables, model._space.box[0])
-    rates = np.maximum(yields.shifted * yields.multiplier, tables.cells.clip)
-    deficits = np.where(is_meant_positive, np.minimum(rates, 0), 0)
-    in_sigmas = -deficits / np.sqrt(np.maximum(yields.rates[:, tables.cells.bin], _LEAST_VARIANCE))
-    # Even with nothing refitted, clipping moves √D by about as many sigmas as it moves the rates.
-    if not (is_suspect := in_sigmas.sum(axis=1) > _NEGLIGIBLE_SHIFT).any():
-        return
-    clip = np.where(is_meant_positive, np.maximum(tables.cells.clip, 0), tables.cells.clip)
-    clipped = model._with(_theory=replace(theory, source=with_clip(tables, clip)))
-    shift, is_serious = _effect(model, clipped, fits[is_suspect], fits)
-    if shift > _NEGLIGIBLE_SHIFT:
+
+    def deficits(points: Floats) -> tuple[Floats, str]:
+        """By point, in the sigmas of their bins; and the largest in words."""
+        shifted, multiplier, totals = theory.yields(points)
+        rates = np.maximum(shifted * multiplier, tables.cells.clip)
+        widths = np.sqrt(np.maximum(totals[:, tables.cells.bin], _LEAST_VARIANCE))
+        in_sigmas = np.where(is_meant_positive, -np.minimum(rates, 0) / widths, 0)
+        if not in_sigmas.any():
+            return np.zeros(len(points)), ""
         row, cell = np.unravel_index(in_sigmas.argmax(), in_sigmas.shape)
         samples = [name for channel in theory.channels.values() for name in channel.samples]
         sample = samples[np.searchsorted(tables.cells.first, cell, "right") - 1]
-        finding = (
-            f"A fit has {rates[row, cell]:.3g} events of sample {sample!r} in channel "
-            f"{model._inputs.label(int(tables.cells.bin[cell]))}. Negative yields move a "
-            f"significance by {shift:.2f}σ."
-        )
-        yield diagnose("negative-yield", finding, is_serious=is_serious)
+        place = f"sample {sample!r} in channel {model._inputs.label(int(tables.cells.bin[cell]))}"
+        return in_sigmas.sum(axis=1), f"{rates[row, cell]:.3g} events of {place}"
+
+    sizes, largest = deficits(fits)
+    # Even with nothing refitted, clipping moves √D by about as many sigmas as it moves the rates.
+    if (is_suspect := sizes > _NEGLIGIBLE_SHIFT).any():
+        clip = np.where(is_meant_positive, np.maximum(tables.cells.clip, 0), tables.cells.clip)
+        clipped = model._with(_theory=replace(theory, source=with_clip(tables, clip)))
+        shift, is_serious = _effect(model, clipped, fits[is_suspect], fits)
+        if shift > _NEGLIGIBLE_SHIFT:
+            finding = f"A fit has {largest}. Negative yields move a significance by {shift:.2f}σ."
+            yield diagnose("negative-yield", finding, is_serious=is_serious)
+            return
+    if len(theory.leaps.steps) and np.any(tables.cells.clip < 0):
+        sizes, largest = deficits(_fits_to_deficits(model, fits, theory.leaps))
+        if np.any(sizes > _HIDDEN_SIGMAS):
+            finding = (
+                f"Toys with few events are fitted with negative yields, such as {largest}. "
+                "That weakens expected limits."
+            )
+            yield diagnose("negative-yield", finding, is_serious=False)
+
+
+def _fits_to_deficits(model: Model, fits: Floats, leaps: Leaps) -> Floats:
+    """Each tested signal, fitted to a background that fluctuates away from it, as some toys do."""
+    if model.poi not in model._space.names:
+        return fits[:0]
+    poi, predict = model._space.index(str(model.poi)), model._theory.predict
+    fits = fits[fits[:, poi] != 0]
+    background = predict(np.where(np.arange(fits.shape[1]) == poi, 0, fits))
+    signal = predict(fits) - background
+    size = np.sqrt(np.sum(signal**2 / np.maximum(background, _LEAST_VARIANCE), axis=1))
+    data = background - _DEFICIT * signal / np.maximum(size, 1)[:, None]
+    data = np.where(model._inputs.is_count, np.maximum(data, 0), data)
+    fitter, best = prepare(model)[0], fits.copy()
+    for row, point in enumerate(fits):
+        lower, upper = fitter.landscape.lower.copy(), fitter.landscape.upper.copy()
+        lower[poi] = upper[poi] = point[poi]
+        starts = np.vstack([point, *leaps.of_wild_cells(point[None])])
+        found = fitter.within(lower, upper).descend(np.tile(data[row], (len(starts), 1)), starts)
+        best[row] = found.points[found.deviance.argmin()]
+    return np.asarray(best)
 
 
 def _is_meant_positive(tables: Tables, lower: Floats) -> Mask:

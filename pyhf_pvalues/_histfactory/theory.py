@@ -29,6 +29,7 @@ from pyhf_pvalues._histfactory.leaps import Leaps, leaps_of
 from pyhf_pvalues._histfactory.local_minima import Explorer
 from pyhf_pvalues._histfactory.objective import (
     Constraints,
+    Yields,
     allocate_objective,
     differentiate_rates,
     predict_all,
@@ -197,11 +198,13 @@ class KernelTheory(PyhfTheory):
     def seconds(self) -> float:
         """Of a fit in a full batch: the tables are read, and a Gram matrix summed, ten times."""
         tables = self.source
-        short, long = sorted((len(tables.shared), len(tables.cells.pedestal)))
+        n_kinks = len(tables.kinks.cell)
+        short, long = sorted((len(tables.shared), len(tables.cells.pedestal) + n_kinks))
         entries = len(tables.shifts.cell) + 2 * len(tables.norms.sample) + 8 * len(tables.cells.bin)
         # Norms that change by more than a factor e cost further steps, and trials of the guard.
         n_wild = int(np.sum(np.maximum(abs(tables.norms.log_high), abs(tables.norms.log_low)) > 1))
         effort = 1 + min(4 * n_wild / max(tables.n_systematics, 1), 5)
+        effort += bool(n_kinks) * (1 + len(self.leaps.steps))
         return effort * (5e-7 + 8e-9 * entries + 4e-10 * short**2 * long)
 
     def predict(self, points: Floats, *, strict: bool = False) -> Floats:
@@ -231,8 +234,10 @@ class KernelTheory(PyhfTheory):
         return self._descend
 
     def diagnose(self, model: Model, fits: Floats) -> list[Diagnostic]:
-        yields = yields_at(self._arrays[0].objective, fits)
-        return [*super().diagnose(model, fits), *negative_yields(model, fits, self, yields)]
+        return [*super().diagnose(model, fits), *negative_yields(model, fits, self)]
+
+    def yields(self, points: Floats) -> Yields:
+        return yields_at(self._arrays[0].objective, points)
 
     def clipped(self) -> Self:
         clip = np.maximum(self.source.cells.clip, 0)
@@ -251,12 +256,12 @@ class KernelTheory(PyhfTheory):
     def _descend(
         self, landscape: Landscape, measured: Floats, starts: Floats, tolerance: float
     ) -> Minima:
-        explorer = Explorer(*self._arrays, self._leaps, landscape, float(tolerance))
+        explorer = Explorer(*self._arrays, self.leaps, landscape, float(tolerance))
         ends = explorer.best_minima(packed(measured), starts)
         return Minima(ends.points, self.predict(ends.points), ends.deviance, ends.converged)
 
     @cached_property
-    def _leaps(self) -> Leaps:
+    def leaps(self) -> Leaps:
         return leaps_of(self.source)
 
     @property

@@ -1,4 +1,4 @@
-"""The compiled fit where fits go wrong: on bounds, at walls, at kinks, in the wrong valley."""
+"""The compiled fit where fits go wrong: on bounds, at walls, at kinks, in local minima."""
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +13,9 @@ from pyhf_pvalues._fitting.global_fit import prepare
 from pyhf_pvalues._fitting.lockstep import descend_in_lockstep
 from pyhf_pvalues._formats.adapter import from_pyhf
 from tests.histfactory import generated
+from tests.histfactory.documents import MU, histosys, normsys
 from tests.histfactory.generated import Recipe
 
-MU = {"name": "mu", "type": "normfactor", "data": None}
 LINEAR = {"histosys": {"interpcode": "code0"}, "normsys": {"interpcode": "code1"}}
 
 
@@ -27,14 +27,6 @@ def one_channel(*samples, **options):
     ]
     spec = {"channels": [{"name": "channel", "samples": listed}]}
     return pyhf.Model(spec, poi_name=None, validate=False, **options)
-
-
-def histosys(name, low, high):
-    return {"name": name, "type": "histosys", "data": {"lo_data": low, "hi_data": high}}
-
-
-def normsys(name, low, high):
-    return {"name": name, "type": "normsys", "data": {"lo": low, "hi": high}}
 
 
 def from_start(model, **start):

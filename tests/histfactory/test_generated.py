@@ -1,12 +1,15 @@
 """D, its derivatives and its minima on random workspaces, against pyhf."""
 
 import numpy as np
+import pyhf
 import pytest
 from hypothesis import example, given, settings
 
 from pyhf_pvalues._fitting.fitter import Starts
 from pyhf_pvalues._fitting.global_fit import prepare
+from pyhf_pvalues._formats.adapter import _reads_as_pyhf_does, from_pyhf
 from pyhf_pvalues._histfactory.theory import KernelTheory
+from pyhf_pvalues._inference.fingerprint import fingerprint
 from tests.histfactory import generated
 from tests.histfactory.generated import Recipe, recipes
 
@@ -16,6 +19,16 @@ ALL_MODIFIERS = Recipe(0, (2, 3, 1), 5.0)
 def test_the_recipes_reach_all_seven_modifiers():
     pdf, _, _ = generated.build(ALL_MODIFIERS)
     assert len({kind for _, kind in pdf.config.modifiers}) == 7
+
+
+@given(recipes(clipping=False))
+@example(ALL_MODIFIERS)
+@settings(max_examples=20)
+def test_a_workspace_is_read_as_pyhf_builds_it(recipe):
+    pdf, _, data = generated.build(recipe)
+    built = pyhf.Model(pdf.spec, validate=False)
+    assert _reads_as_pyhf_does()
+    assert fingerprint([from_pyhf(pdf.spec, data)], 0) == fingerprint([from_pyhf(built, data)], 0)
 
 
 @given(recipes(clipping=True))

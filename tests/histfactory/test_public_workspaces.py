@@ -28,7 +28,7 @@ def load(shared, name):
     workspace = read_workspace(shared / "workspaces" / f"{name}.json")
     pdf = workspace.model(poi_name=None, validate=False)
     data = np.array(workspace.data(pdf))
-    return pdf, from_pyhf(pdf, data, poi=workspace.get_measurement()["config"]["poi"]), data
+    return pdf, from_pyhf(workspace), data
 
 
 @pytest.mark.parametrize("name", SMALL + LARGE)

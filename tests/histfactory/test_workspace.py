@@ -13,14 +13,7 @@ from hypothesis import strategies as st
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._formats.adapter import from_pyhf
 from pyhf_pvalues._formats.patches import select_signal
-
-
-def modifier(name, kind, data=None):
-    return {"name": name, "type": kind, "data": data}
-
-
-def sample(name, data, *modifiers):
-    return {"name": name, "data": data, "modifiers": list(modifiers)}
+from tests.histfactory.documents import modifier, sample
 
 
 def workspace():

@@ -200,6 +200,12 @@ CATALOGUE = {
         'Check that range, or choose the parameters with over=, or use nuisances="berger-boos".',
         is_serious=False,
     ),
+    "nothing-to-draw": Entry(
+        "The hybrid found no constrained parameter to draw, so p is the plug-in's.",
+        "Give a nuisance parameter a Gaussian or Poisson input of its own, whose prediction is "
+        "proportional to it.",
+        is_serious=False,
+    ),
     "many-nuisances": Entry(
         "The largest p over so many parameters cannot be found reliably, and means little.",
         "Choose the few that matter with over= (--over).",

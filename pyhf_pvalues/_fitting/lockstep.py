@@ -54,6 +54,8 @@ class Landscape:
     """A change of each parameter that moves the predictions by about one sigma, at most."""
     held: tuple[int, ...] = ()
     """Parameters that each fit leaves at its own start value, as along a profile likelihood."""
+    is_nearby: bool = False
+    """Fits start beside their best minima, so a theory's own search for others may be skipped."""
 
     def __post_init__(self) -> None:
         theory = self.theory.within(self.lower, self.upper, self.scale, self.is_free)

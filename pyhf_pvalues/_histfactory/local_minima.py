@@ -37,6 +37,8 @@ class Explorer:
 
     def best_minima(self, measured: Floats, starts: Floats) -> Ends:
         best = self._descend(measured, starts)
+        if self.landscape.is_nearby:
+            return best
         self._try_without_clipping(measured, starts, best)
         # A start that is a minimum already came from a guarded fit.
         rows: Integers = np.flatnonzero((best.steps > 1) | (len(self._breakpoints) > 0))

@@ -169,7 +169,7 @@ class _IntervalTest(InvertedTest[Interval]):
         ends = self._values([end for piece in pieces for end in piece])
         widths = _widths(ends, self.ordering.best_fit[0], least=1e-3 * self.survey.scale)
         return [
-            Target(end, self.settings.rtol * width, self.most_toys)
+            Target(end, self.settings.rtol * width)
             for piece, width in zip(pieces, widths.tolist(), strict=True)
             for end in piece
         ]

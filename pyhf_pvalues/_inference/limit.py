@@ -13,7 +13,7 @@ from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.inversion import tails
 from pyhf_pvalues._inference.inversion.inverted_test import InvertedTest, ScanResult, joined_rows
 from pyhf_pvalues._inference.inversion.orderings import CLs
-from pyhf_pvalues._inference.inversion.scan import Target, first_toys
+from pyhf_pvalues._inference.inversion.scan import Target
 from pyhf_pvalues._inference.inversion.stretches import averaged
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._report import scan_plots, verdicts
@@ -30,8 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MEDIAN = 2
-# Over rtol². Where a percentile falls between two counts, an expected limit would take any number.
-_TOYS_FOR_BAND = 0.8
+_NO_EFFECT = 1e-3  # in sigmas
 
 
 @result_stored_as(
@@ -172,7 +171,6 @@ class _LimitTest(InvertedTest[Limit]):
         self.invert(ordering, ordering.survey(model.parameters[poi].bounds[1]))
         end = self.survey.span[1]
         self._asymptotic = [math.inf if x == end else x for x in self.asymptotic_ends(1)]
-        self._toys_for_band = max(_TOYS_FOR_BAND / self.settings.rtol**2, 2 * first_toys(run))
 
     @property
     def size(self) -> float:
@@ -185,12 +183,9 @@ class _LimitTest(InvertedTest[Limit]):
         below = [end for piece in self.scan.curves[0].pieces() for end in piece][1:-1]
         least = 1e-6 * self.size
         return [
-            Target(limit, rtol * max(limit.value, least), self.most_toys),
-            *(
-                Target(end, 2 * rtol * max(end.value, least), self._toys_for_band)
-                for end in expected
-            ),
-            *(Target(end, 2 * rtol * limit.value, self._toys_for_band) for end in below),
+            Target(limit, rtol * max(limit.value, least)),
+            *(Target(end, 2 * rtol * max(end.value, least), is_required=False) for end in expected),
+            *(Target(end, 2 * rtol * limit.value, is_required=False) for end in below),
         ]
 
     def conclude(self, run: Run, facts: RunFacts) -> Limit:
@@ -231,7 +226,7 @@ class _LimitTest(InvertedTest[Limit]):
             which = "The limit" if math.isinf(limits[0]) else "An expected limit"
             finding = f"{which} lies above the range of {poi!r}, which ends at {end:g}."
             remedy = None
-            if math.isinf(end):
+            if math.isinf(end) or self.ordering.asimov.roots().max() < _NO_EFFECT:
                 finding = f"{which} is infinite: no value of {poi!r} is excluded, however large."
                 remedy = "Check that the signal has yields, and that no other parameter cancels it."
             is_serious = math.isinf(limits[0])

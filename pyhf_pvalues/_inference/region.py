@@ -199,7 +199,7 @@ class _RegionTest(ToyTest[Region]):
     def advance(self, run: Run) -> None:
         """Every point gets a few toys, and then those near a level get more until they suffice."""
         ordering, construction = self._ordering, self._ordering.construction(run)
-        construction.check_fits(self._nearest, run.settings.rtol / 3)
+        construction.check_fits(self._nearest[-1], run.settings.rtol / 3)
         self._bias, near = construction.bias, np.log(_NEAR)
         first = np.where(self._offsets.min(axis=1) < near, _FIRST_TOYS, FEWEST_TOYS / 2)
         toys = dict(zip(self._nodes, first.tolist(), strict=True))

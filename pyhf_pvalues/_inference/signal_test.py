@@ -115,7 +115,7 @@ class PooledTest(CLsToys):
 
     def _grow(self, run: Run, construction: Construction) -> None:
         node, rtol = self._node, run.settings.rtol
-        construction.check_fits([node], rtol / 2)
+        construction.check_fits(node, rtol / 2)
         self._bias, pool, wanted, had = construction.bias, construction.toys, first_toys(run), 0.0
         while wanted > had:
             for share in 0.5 ** np.arange(5):  # of the new toys, as many as the budget allows

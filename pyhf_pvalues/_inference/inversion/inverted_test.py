@@ -23,7 +23,6 @@ from pyhf_pvalues._sampling.sampler import diagnose_bias
 
 # An end moves by about this share of a relative change of p, so p may be rougher than `rtol`.
 _END_PER_P = 0.3
-_PATIENCE = 30  # over rtol²: some hundred times the toys that an end on a slope takes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -59,7 +58,6 @@ class InvertedTest(ToyTest[ResultT]):
         survey.explore()
         self.ordering, self.survey = ordering, survey
         self.scan = Scan(ordering, survey, ordering.level)
-        self.most_toys = max(_PATIENCE / self.settings.rtol**2, 20_000)
         self._diagnosed: dict[object, list[Diagnostic]] = {}
 
     @abstractmethod

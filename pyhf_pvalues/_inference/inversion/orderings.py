@@ -4,6 +4,7 @@ An ordering fits the observed data at the values to be tested, says which toys e
 reads its p-values off them, beside the asymptotic ones.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from pyhf_pvalues._arrays import Floats
+from pyhf_pvalues._arrays import Floats, Mask
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import ImpossibleDataError, InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary
@@ -25,6 +26,7 @@ from pyhf_pvalues._inference.inversion.construction import Construction, Ensembl
 from pyhf_pvalues._inference.inversion.pool import Aim, Metric, Truth
 from pyhf_pvalues._inference.inversion.profile import Profile, Survey
 from pyhf_pvalues._inference.inversion.stretches import in_sigmas
+from pyhf_pvalues._inference.inversion.toy_fits import PoolFitter
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.settings import Settings
@@ -34,6 +36,7 @@ from pyhf_pvalues._statistic.likelihood_ratio import ModelRatio
 _BEYOND = 2.0  # sigmas past the level, by the formula, up to which values are tested closely
 _HOPELESS = 3.5  # likewise, past which a value's toys need not be aimed at its tail
 _BULK = 1.3  # sigmas within which a hypothesis's own toys cover its tail well enough
+_DETOUR = 1.4  # over their separation by the Asimov data: how far two hypotheses may lie apart
 _ZERO = 1e-7  # a smaller statistic is the noise of its two fits
 
 
@@ -122,16 +125,10 @@ class Ordering(ABC):
             free = free.also(
                 none, Dictionary.of(landscape, profile.fits.points[rows], layout, np.inf)
             )
-        return Construction(
-            run,
-            self.best.fitter,
-            self._columns,
-            self.model._measured,
-            best,
-            free,
-            Starts(none, scans + self._lobes),
-            is_one_sided=self.is_one_sided,
+        fitter = PoolFitter(
+            self.best.fitter, self._columns, free, Starts(none, scans + self._lobes)
         )
+        return Construction(run, fitter, self.model._measured, best, is_one_sided=self.is_one_sided)
 
     def diagnose(self, nodes: Sequence[Node]) -> list[Diagnostic]:
         """Of the observed data's fits: the free one, and those at the nodes that decide."""
@@ -161,22 +158,26 @@ class Ordering(ABC):
     _other_truths: tuple[Truth, ...] = ()
 
     def _axes(self, values: Floats, fits: Minima) -> list[Floats]:
-        """How each parameter moves the prediction, less what the others could make up for.
+        """How lowering each parameter moves the prediction, less what the others could make up for.
 
         That is the residual of a fit to the prediction itself, with the parameter a little off.
         """
-        expected = np.nan_to_num(self._metric.moved(fits.predicted, 0 * fits.predicted))
+        expected, straight = (
+            np.nan_to_num(self._possible(fits.predicted)),
+            self._metric.straightened,
+        )
         landscape, steps = self.best.fitter.landscape, []
         for axis, column in enumerate(self._columns):
             step, moved = 0.1 * landscape.scale[column], values.copy()
-            moved[:, axis] += np.where(
-                values[:, axis] + step > landscape.upper[column], -step, step
-            )
+            sign = np.where(values[:, axis] - step < landscape.lower[column], -1, 1)
+            moved[:, axis] -= sign * step
             ends = self.profile.fit(moved, fits.points, data=expected).predicted
-            steps.append(
-                self._metric.straightened(ends) - self._metric.straightened(fits.predicted)
-            )
+            steps.append(sign[:, None] * (straight(ends) - straight(expected)))
         return [self._metric.axes(each) for each in np.stack(steps, axis=1)]
+
+    def _possible(self, predicted: Floats) -> Floats:
+        """A fit may leave a rate a hair below 0."""
+        return np.where(self.model._inputs.is_count, np.maximum(predicted, 0), predicted)
 
     def _generate_at(self, hypothesis: str) -> Mapping[str, Any]:
         values = self.settings.generate_at or {}
@@ -192,8 +193,7 @@ class Ordering(ABC):
             points = points.copy()
             points[:, columns] = chosen[columns]
             predicted = self.best.fitter.landscape.theory.predict(points)
-        predicted = np.where(self.model._inputs.is_count, np.maximum(predicted, 0), predicted)
-        return list(map(Truth, points, predicted))
+        return list(map(Truth, points, self._possible(predicted)))
 
     def _look_elsewhere(self) -> tuple[tuple[Dictionary, ...], list[Diagnostic]]:
         """Where no signal hides a parameter, such as its mass, every fit must search its range."""
@@ -305,16 +305,31 @@ class CLs(Ordering):
 
     def depth(self, node: Node) -> tuple[float, float]:
         """How many sigmas the background and the observed data lie below the node's signal."""
-        signal, background = self._metric.place(np.array([each.predicted for each in node.truths]))
-        separation = float(np.linalg.norm(background - signal))
-        along = (self._metric.place(self.model._measured) - signal) @ (background - signal)
-        return separation, max(float(along) / max(separation, 1e-9), 0.0)
+        values, predicted = np.array([node.values]), [each.predicted for each in node.truths]
+        signal, background, data = self._metric.place(np.array([*predicted, self.model._measured]))
+        distance = float(np.linalg.norm(background - signal))
+        if self._is_direct(values, np.array([distance]))[0]:
+            return distance, max(float((data - signal) @ (background - signal)), 0) / (
+                distance + 1e-9
+            )
+        (formula,), q = self.formulae(values), self.statistic(values, np.array([node.deviance]))
+        return math.sqrt(formula.statistic), -float(special.ndtri_exp(formula.log_tails(q)[0][0]))
 
     def _axes(self, values: Floats, fits: Minima) -> list[Floats]:
-        """From the signal towards the background, which is the way in which q grows."""
+        """The way in which q grows. Where that is the way to the background, all values share it."""
         straight = self._metric.straightened
         steps = straight(self._other_truths[0].predicted) - straight(fits.predicted)
-        return [self._metric.axes(step[None]) for step in steps]
+        axes = [self._metric.axes(step[None]) for step in steps]
+        lengths = np.linalg.norm(self._metric.sigmas(steps), axis=1)
+        if len(rows := np.flatnonzero(~self._is_direct(values, lengths))):
+            for row, local in zip(rows, super()._axes(values[rows], fits.take(rows)), strict=True):
+                axes[row] = local
+        return axes
+
+    def _is_direct(self, values: Floats, distances: Floats) -> Mask:
+        """Whether these distances from the background are due to the signal, more than to pulls."""
+        separations = np.sqrt([each.statistic for each in self.formulae(values)])
+        return np.asarray(distances < _DETOUR * separations + _BULK / 2)
 
     def _aims(self, node: Node, axes: Floats) -> list[Aim]:
         """Each hypothesis, and the tails in which the observed and the expected CLs are decided."""

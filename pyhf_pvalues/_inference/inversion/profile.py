@@ -27,6 +27,7 @@ STEP = 0.7
 
 # Interpolation needs an even pace: within this factor between neighbours, but for gaps this short.
 _UNEVEN, _SHORT = 1.5, 0.1
+_FAR_OFF = 6.0  # sigmas
 _FINEST = 1e-3  # of the parameter's scale: a gap this short that is still too long holds a jump
 _FARTHEST = 1e12  # likewise: values that are still accepted there are taken to go on for ever
 _MOST_STARTS = 8192  # of the search for separate solutions
@@ -166,6 +167,7 @@ class Survey:
         self._landscape, (self._column,) = observed.fitter.landscape, observed.columns
         self._metric = Metric(self._landscape.inputs, observed.fits.predicted[0])
         self.scale = float(self._landscape.scale[self._column])
+        self._path: Floats | None = None
         self.is_complete = True
         """The search for separate solutions ended because it found no more."""
 
@@ -212,21 +214,31 @@ class Survey:
         return np.asarray(self.values[keep & is_inside])
 
     def lengths(self) -> Floats:
-        """Of the gaps between values, in sigmas: by how much the prediction or D changes."""
-        fits = self.observed.fits
+        """Of the gaps between values, in sigmas: by how much a verdict there may change.
+
+        That follows D, and the prediction that toys come from. But where the data are very far
+        off, a fit moves far for little change of the statistic's distribution.
+        """
+        own = self.observed.roots()
         with np.errstate(invalid="ignore"):
-            moves = np.linalg.norm(np.diff(self._metric.place(fits.predicted), axis=0), axis=1)
-            lengths = np.maximum(moves, np.abs(np.diff(self.observed.roots())))
-        return np.where(np.isnan(lengths), np.inf, lengths)
+            moves = np.maximum(self._moves(), np.abs(np.diff(own)))
+            moves /= np.maximum(np.minimum(own[:-1], own[1:]) / _FAR_OFF, 1)
+            lengths = np.fmax(moves, np.nan_to_num(np.abs(np.diff(self._roots())), posinf=0))
+        return np.where(np.isnan(moves), np.inf, lengths)
 
     def length_between(self, first: float, second: float) -> float:
         """Along the profile, which may wander off and come back."""
-        path = np.append(0, np.cumsum(np.minimum(self.lengths(), 1e3)))
-        return float(np.ptp(np.interp([first, second], self.values, path)))
+        if self._path is None:
+            self._path = np.append(0, np.cumsum(np.minimum(self.lengths(), 1e3)))
+        return float(np.ptp(np.interp([first, second], self.values, self._path)))
+
+    def _moves(self) -> Floats:
+        places = self._metric.place(self.observed.fits.predicted)
+        return np.asarray(np.linalg.norm(np.diff(places, axis=0), axis=1))
 
     def _paces(self) -> Floats:
-        """Of the gaps, in sigmas for each unit of the parameter."""
-        return np.asarray(self.lengths().clip(1e-9, 1e9) / np.diff(self.values))
+        """Of the prediction in each gap, in sigmas for each unit of the parameter."""
+        return np.asarray(np.nan_to_num(self._moves()).clip(1e-9, 1e9) / np.diff(self.values))
 
     def _is_live(self, margin: float = 0) -> Mask:
         return self._roots() < self._reach + margin

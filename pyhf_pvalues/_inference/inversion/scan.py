@@ -6,7 +6,7 @@ its verdicts are in doubt, or a tested value closer to it.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -32,6 +32,12 @@ _LONGEST_SMOOTH = 1.5 * STEP  # in sigmas: across a longer gap nothing is interp
 _RESOLUTION = 1 / 16  # of its goal: how finely an end is located, and so its least error
 # Of the distance to the nearest tested value: what interpolation may be off by, with room to spare.
 _INTERPOLATION = 1 / 3
+# Toys for a required end, over rtol² and at least: a hundred times what an end on a slope takes.
+_PATIENCE, _LEAST_PATIENCE = 30, 20_000
+# All toys, for the sake of other ends: the most of this over rtol², so many times a value's first
+# toys, and this factor of what the required ends took. An expected limit whose percentile falls
+# between two counts would take any number.
+_ALLOWANCE, _LEAST_ALLOWANCE, _ALLOWED_GROWTH = 1.7, 8, 1.2
 _NEAR_LEVEL = 0.6  # in sigmas, by the asymptotic formula: such values start with the full toys
 
 
@@ -42,11 +48,12 @@ def first_toys(run: Run) -> float:
 
 
 class Target(NamedTuple):
-    """An end, the error that it is to get, and the most toys that a value may take for that."""
+    """An end, and the error that it is to get."""
 
     end: End
     goal: float
-    most_toys: float
+    is_required: bool = True
+    """The result is not precise without it. Others get toys only while these are few."""
 
 
 class Scan:
@@ -60,27 +67,27 @@ class Scan:
         """What the toys say at the tested values, ascending, as of the same round."""
         self.bias = 0.0
         self._toys: dict[Node, float] = {}
+        self._ceiling = 0.0
         self._smooth: set[tuple[float, float]] = set()
         self._samples_read: dict[Node, Sample | None] = {}
         self._gaps_read: dict[tuple[Node, Node], tuple[object, list[tuple[float, Floats]]]] = {}
 
     def run(self, run: Run, targets: Callable[[], Sequence[Target]], size: float) -> None:
-        """Until the `targets` are met or have had their most toys. `size` is that of the answer."""
+        """Until the `targets` are met, or more toys seem vain. `size` is that of the answer."""
         self._run, self._finest = run, _RESOLUTION * run.settings.rtol * size
         nodes = self._ordering.nodes(self._survey.values_to_test()[:, None])
         offsets = np.abs(in_sigmas(self._ordering.asymptotic_of(nodes)) - in_sigmas(self._level))
         self._construction = construction = self._ordering.construction(run)
-        construction.check_fits(
-            [nodes[int((offsets[:, 0] + [1e3 * (not n.aims) for n in nodes]).argmin())]],
-            run.settings.rtol,
-        )
+        nearest = np.argmin(offsets[:, 0] + [0 if node.aims else math.inf for node in nodes])
+        construction.check_fits(nodes[nearest], run.settings.rtol)
         self.bias, is_near = construction.bias, offsets.min(axis=1) < _NEAR_LEVEL
         wanted = dict(zip(nodes, np.where(is_near, first_toys(run), FEWEST_TOYS), strict=True))
         for _ in range(_MOST_ROUNDS):
             self._fit(wanted)
-            wanted, current = dict(self._toys), targets()
-            self._finest = min([self._finest, *(_RESOLUTION * each.goal for each in current)])
-            values = [value for target in current for value in self._improve(target, wanted)]
+            current = targets()
+            self._finest = min(self._finest, *(_RESOLUTION * each.goal for each in current))
+            wanted = self._more_toys(current)
+            values = [value for target in current for value in self._more_values(target, wanted)]
             wanted |= self._new_nodes(values + self._hiding_places(current), wanted)
             if wanted == self._toys:
                 return
@@ -107,20 +114,22 @@ class Scan:
 
     def _fit(self, wanted: dict[Node, float]) -> None:
         """With as many of the wanted toys as the budget allows. If not with all, raises Stopped."""
-        for share in 0.5 ** np.arange(6):
-            toys = {
-                node: self._toys.get(node, 0) + share * (wanted[node] - self._toys.get(node, 0))
-                for node in sorted(wanted, key=lambda node: node.values)
-            }
-            of_nodes, of_gaps = self._samples(toys)
-            if (cost := self._construction.cost(of_nodes)) <= self._run.toys_left:
-                break
-        self._run.outlook = self._run.n_toys + cost
+        toys = self._affordable(wanted, self._run.toys_left) or wanted
+        of_nodes, of_gaps = self._samples(toys)
+        self._run.outlook = self._run.n_toys + self._construction.cost(of_nodes)
         self._construction.fit(of_nodes)
-        self._toys = toys if share < 1 else {node: wanted[node] for node in toys}
+        self._toys = dict(sorted(toys.items(), key=lambda pair: pair[0].values))
         self._follow(of_nodes, of_gaps)
-        if share < 1:
+        if toys != wanted:
             raise Stopped("out-of-toys")
+
+    def _affordable(self, wanted: dict[Node, float], room: float) -> dict[Node, float] | None:
+        """The toys by node, some way from those that there are to those that are `wanted`."""
+        for lacking in (0, 0.3, 0.5, 0.7, 0.85, 0.95):
+            toys = {node: n - lacking * (n - self._toys.get(node, 0)) for node, n in wanted.items()}
+            if math.isinf(room) or self._construction.cost(self._samples(toys)[0]) <= room:
+                return toys
+        return None
 
     def _samples(
         self, toys: dict[Node, float]
@@ -129,9 +138,9 @@ class Scan:
         pools = {node: self._construction.pool_for(node) for node in toys if node.aims}
         of_nodes = {node: pool.sample(node.aims, toys[node]) for node, pool in pools.items()}
         of_gaps = {}
-        for gap in pairwise(toys):
+        for gap in pairwise(sorted(toys, key=lambda node: node.values)):
             pool, other = map(pools.get, gap)
-            if pool and pool is other and pool.is_shared and self._length(gap) <= _LONGEST_SMOOTH:
+            if pool and pool is other and pool.is_shared and self._span(gap) <= _LONGEST_SMOOTH:
                 n_toys = min(map(toys.__getitem__, gap))
                 of_gaps[gap] = pool.sample([*gap[0].aims, *gap[1].aims], n_toys) or union(
                     *map(of_nodes.__getitem__, gap)
@@ -176,7 +185,7 @@ class Scan:
 
         Between its jumps, a curve moves by about as many sigmas as the prediction does.
         """
-        (low,), (high,), length = gap[0].values, gap[1].values, self._length(gap)
+        (low,), (high,), length = gap[0].values, gap[1].values, self._span(gap)
         bracket: Bracket | None = None
         points: list[tuple[float, Floats]] = []
         parts = [(0.0, 1.0, margins_of(left, self._level), margins_of(right, self._level))]
@@ -199,36 +208,52 @@ class Scan:
 
     # What the next round needs
 
-    def _improve(self, target: Target, wanted: dict[Node, float]) -> Iterator[float]:
-        """Order more toys for an end, in `wanted`, or yield more values to test."""
-        end, goal = target.end, target.goal
-        gap = self.nodes_about(end.value)
-        (low,), (high,), is_smooth = gap[0].values, gap[1].values, self._is_smooth(gap)
-        tolerance = max(0.3 * end.error, goal / 4) if end.error else _RESOLUTION * goal
-        is_rough = end.is_crossing and self._unresolved(end.value) > tolerance
-        if is_rough and not is_smooth and self._length(gap) > _LONGEST_SMOOTH:
-            yield (low + high) / 2
-        elif not self._order_toys(target, wanted) and is_rough:
-            margin, reach = 0.15 * (high - low), 0.4 * goal
-            brackets = np.clip([end.value - reach, end.value + reach], low + margin, high - margin)
-            yield from [end.value] if is_smooth else brackets.tolist()
+    def _more_toys(self, targets: Sequence[Target]) -> dict[Node, float]:
+        """The required ends come first. The others then get one allowance, if they need it."""
+        run, wanted = self._run, dict(self._toys)
+        patience = max(_PATIENCE / run.settings.rtol**2, _LEAST_PATIENCE)
+        for target in targets:
+            self._order_toys(target, wanted, patience if target.is_required else 0)
+        if wanted != self._toys:
+            return wanted
+        allowance = _ALLOWANCE / run.settings.rtol**2, _LEAST_ALLOWANCE * first_toys(run)
+        self._ceiling = self._ceiling or max(*allowance, _ALLOWED_GROWTH * run.n_toys)
+        for target in targets:
+            self._order_toys(target, wanted, patience)
+        room = min(self._ceiling - run.n_toys, run.toys_left)
+        toys = self._affordable(wanted, room) if room > 0 else None
+        self._ceiling = self._ceiling if toys == wanted else run.n_toys
+        return toys or dict(self._toys)
 
-    def _order_toys(self, target: Target, wanted: dict[Node, float]) -> bool:
-        end = target.end
+    def _order_toys(self, target: Target, wanted: dict[Node, float], most: float) -> None:
+        """For the values whose verdicts could move the end, from those with the fewest toys up."""
+        end, first = target.end, first_toys(self._run)
         places = [*end.doubtful, *[end.value] * end.is_crossing]
         nodes = {node for value in places for node in self.nodes_about(value) if node.aims}
         nodes = {node for node in nodes if not self._construction.pool_for(node).is_exact}
         fewest = min(map(self._toys.__getitem__, nodes), default=math.inf)
         shortfall = (end.error / (0.93 * target.goal)) ** 2  # the rest of the goal is the floor's
-        if fewest < first_toys(self._run):
-            n_toys = first_toys(self._run)
-        elif shortfall > 1 and fewest < target.most_toys:
-            n_toys = min(fewest * float(np.clip(shortfall, 1.4, MOST_GROWTH)), target.most_toys)
-        else:
-            return False
+        growth = float(np.clip(shortfall, 1.4, MOST_GROWTH)) if shortfall > 1 else 1
+        n_toys = first if fewest < first else min(fewest * growth, most)
         for node in nodes:
             wanted[node] = max(wanted[node], n_toys)
-        return True
+
+    def _more_values(self, target: Target, wanted: dict[Node, float]) -> list[float]:
+        """To test near an end. That waits while more toys may still move it."""
+        end, goal = target.end, target.goal
+        gap = self.nodes_about(end.value)
+        (low,), (high,), unresolved = gap[0].values, gap[1].values, self._unresolved(end.value)
+        tolerance = max(0.3 * end.error, goal / 4) if end.error else _RESOLUTION * goal
+        if not end.is_crossing or unresolved <= tolerance:
+            return []
+        if self._length(gap) > _LONGEST_SMOOTH:
+            return [(low + high) / 2]
+        if any(wanted[node] > self._toys[node] for node in gap):
+            return []
+        if self._is_smooth(gap):
+            return [end.value]
+        margin, reach = 0.15 * (high - low), max(0.4 * goal, 0.5 * end.error)
+        return [min(max(end.value + step, low + margin), high - margin) for step in (-reach, reach)]
 
     def _hiding_places(self, targets: Sequence[Target]) -> list[float]:
         """Counts make a curve jump back, so a gap that is not smooth may hide accepted values."""
@@ -264,5 +289,9 @@ class Scan:
         return (gap[0].values[0], gap[1].values[0]) in self._smooth
 
     def _length(self, gap: tuple[Node, Node]) -> float:
-        along = self._survey.length_between(gap[0].values[0], gap[1].values[0])
-        return max(along, self._ordering.distance(*gap))
+        """In sigmas: by how much a verdict may change."""
+        return self._survey.length_between(gap[0].values[0], gap[1].values[0])
+
+    def _span(self, gap: tuple[Node, Node]) -> float:
+        """In sigmas: how far toys must be reweighted."""
+        return max(self._length(gap), self._ordering.distance(*gap))

@@ -69,7 +69,8 @@ def band(toys: Ensemble) -> Floats:
     order = np.argsort(-toys.statistic)
     statistic, (signal, background) = toys.statistic[order], toys.weights[:, order]
     last_tie = np.searchsorted(-statistic, -lowest_hit(statistic), "right") - 1
-    least = signal[signal > 0][:1].sum() * (toys.sizes is not None)  # beyond its last toy
+    top = int((signal > 0).argmax())
+    least = signal[top] * _beyond(statistic - statistic[top]) * (toys.sizes is not None)
     clsb, clb = np.maximum(np.cumsum(signal), least)[last_tie], np.cumsum(background)[last_tie]
     with np.errstate(over="ignore"):
         values = np.minimum(clsb / np.maximum(clb, _TINY), 1)
@@ -128,8 +129,15 @@ def _one_more_toy(toys: Ensemble, weights: Floats, is_hit: Mask, p: float) -> fl
     heaviest = float(max(weights[side].max(initial=0), weights[nearest]))
     if p > 0 or not np.isfinite(others[nearest]):
         return heaviest
-    # The tail of a likelihood ratio falls like exp(−S / 2). Half that rate is on the safe side.
-    return heaviest * float(np.exp((others[nearest] - toys.observed) / 4))
+    return heaviest * float(_beyond(toys.observed - others[nearest]))
+
+
+def _beyond(excess: Floats) -> Floats:
+    """A bound on how a tail falls past its last toy.
+
+    That of a likelihood ratio falls like exp(−S / 2). Half that rate is on the safe side.
+    """
+    return np.asarray(np.exp(-np.fmax(excess, 0) / 4))
 
 
 def _envelope(p: Floats | float, shifts: Floats) -> Floats:

@@ -151,10 +151,13 @@ class DaskBackend(Backend):
 
 
 async def _answer(remote: Any) -> Any:
+    import asyncio
+
     from distributed import KilledWorker
 
     try:
-        return await remote
+        # A client fetches results together. To cancel that would break it for all later ones.
+        return await asyncio.shield(remote)
     except KilledWorker as error:
         raise PValueError(
             "Several Dask workers died while running the same batch of toys. Look in their logs "

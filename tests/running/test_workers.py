@@ -100,6 +100,15 @@ def test_tasks_are_taken_lazily(workers):
     assert next(counter) <= 10 + 4
 
 
+def test_dropping_results_that_are_on_their_way_leaves_a_dask_client_usable(dask_client):
+    with open_workers(None, dask_client, releases_gil=True) as workers:
+        for _ in range(15):
+            run = workers.run(itertools.repeat(partial(bytes, 10**6)), math.inf)
+            assert len(next(run)[1]) == 10**6
+            run.close()
+    assert dask_client.submit(abs, -1).result() == 1
+
+
 def test_nothing_starts_after_the_deadline(workers):
     assert list(workers.run([partial(divmod, 1, 0)], time.monotonic())) == []
 

@@ -92,7 +92,9 @@ def sources_of(module: str) -> dict[str, str]:
 
 @cache
 def _sources_digest(module: str) -> str:
-    return hashlib.sha256(repr(sorted(sources_of(module).items())).encode()).hexdigest()
+    """Without sources, as in a zipped installation, nothing that is kept can be trusted."""
+    sources = sorted(sources_of(module).items()) or uuid.uuid4()
+    return hashlib.sha256(repr(sources).encode()).hexdigest()
 
 
 def _folders() -> Iterator[Path]:

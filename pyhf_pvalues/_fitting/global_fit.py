@@ -26,8 +26,8 @@ _SURVEY_DENSITIES = (1, 4, 16)  # it goes on to the next while it keeps meeting 
 _UNSEEN_SHARE = 0.1  # of the starts, that end in a minimum which no other start found
 _DISTINCT = 0.01  # in D, between two local minima
 # Where some fits of a workspace end elsewhere, as at a negative rate, its best minimum may draw
-# only one start in a thousand.
-_RUGGED_SECONDS, _MOST_RUGGED_STARTS = 0.03, 2048
+# only one start in some hundreds.
+_RUGGED_SECONDS, _MOST_RUGGED_STARTS = 0.03, 1024
 _SPRINGS = (1e-2, 1e-4, 1e-6, 0)  # in D, at the ends of a range
 
 

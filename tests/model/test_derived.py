@@ -84,7 +84,7 @@ def test_a_profile_is_that_of_the_model_rewritten_by_hand(x, y, sigma, share, is
 
 @pytest.mark.parametrize(("radius", "x"), [(0.0, 4.0), (1.0, 4.5), (3.0, 0.3)])
 def test_the_p_value_of_a_length_is_exact(radius, x):
-    model = length(plane(x, 0.0).bound(a=(-20, 20), b=(-20, 20)))
+    model = length(plane(x, 0.0))
     result = pv.compare(model.fix(length=radius), model, **RUN)
     law, gap = stats.rice(radius), abs(x - radius)
     assert abs(result.p - law.sf(radius + gap) - law.cdf(radius - gap)) < 4 * result.p_error

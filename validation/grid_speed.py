@@ -42,8 +42,11 @@ def time_pyhf(background: dict, patch: list) -> float:
 @click.argument("patchset", type=FILE)
 @click.option("--every", default=1, show_default=True, help="Take only every nth signal.")
 @click.option("--pyhf-signals", default=3, show_default=True, help="How many pyhf is timed on.")
+@click.option("--save", type=click.Path(path_type=Path), help="A new file, for the grid.")
 @seed_option
-def main(background: Path, patchset: Path, every: int, pyhf_signals: int, seed: int) -> None:
+def main(background: Path, patchset: Path, every: int, pyhf_signals: int, **options) -> None:
+    if options["save"] and options["save"].exists():
+        raise click.UsageError("A resumed run cannot be timed. Save to a new file.")
     silence_warnings()
     logging.getLogger("pyhf").setLevel(logging.CRITICAL)
     begun = time.process_time()
@@ -51,7 +54,7 @@ def main(background: Path, patchset: Path, every: int, pyhf_signals: int, seed: 
     reading = (time.process_time() - begun) / len(signals)
     pv.exclusion_grid(signals.only(list(signals)[:1]), workers=1)  # compiles, or reads the cache
     begun = time.process_time()
-    grid = pv.exclusion_grid(signals.only(list(signals)[::every]), workers=1, seed=seed)
+    grid = pv.exclusion_grid(signals.only(list(signals)[::every]), workers=1, **options)
     ours = reading + (time.process_time() - begun) / len(grid.coordinates)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 

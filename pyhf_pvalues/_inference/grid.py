@@ -179,6 +179,8 @@ class Grid(ToyResult):
 
 
 def _shown(cls: float, error: float = 0.0) -> str:
+    if error > cls:  # far from the level, few toys are enough to be sure of the side
+        return f"< {rounded(min(cls + _UNSURE * error, 1), 1)}"
     return with_error(cls, error) if error else rounded(cls, 3) if cls else "< 1e-300"
 
 

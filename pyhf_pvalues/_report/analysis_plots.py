@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _GREEN, _YELLOW, _RED, _BLUE = "#5cb85c", "#fbe05a", "#a50f15", "#08519c"
 _BANDS = ((1, _GREEN), (2, _YELLOW))
 _ASYMPTOTIC: dict[str, Any] = {"color": _BLUE, "linewidth": 1.1}
-_LEGEND_ROOM = 0.28  # above the signals, as a share of their range
+_MARGIN, _LEGEND_ROOM = 0.02, 0.28  # around and above the signals, as shares of their range
 
 
 def draw_grid(ax: Axes, grid: Grid) -> Axes:
@@ -66,12 +66,12 @@ def _draw_contours(ax: Axes, grid: Grid, plane: SignalPlane) -> Axes:
     for chosen, label, style in marks:
         if chosen.any():
             points = plane.points[chosen].T
-            ax.plot(*points, "o", color="0.3", mew=0.6, clip_on=False, label=label, **style)
+            ax.plot(*points, "o", color="0.3", mew=0.6, label=label, **style)
 
     ax.set_xscale("log" if x.is_log else "linear")
     ax.set_yscale("log" if y.is_log else "linear")
-    ax.set_xlim(x.lower, x.upper)
-    ax.set_ylim(y.lower, y.from_unit(1 + _LEGEND_ROOM))
+    ax.set_xlim(x.from_unit(-_MARGIN), x.from_unit(1 + _MARGIN))
+    ax.set_ylim(y.from_unit(-_MARGIN), y.from_unit(1 + _LEGEND_ROOM))
     ax.set_xlabel(literal(x.label))
     ax.set_ylabel(literal(y.label))
     title = f"Limits at {percent(1 - grid.level, 6)} CL" + ", NOT precise" * (not grid.precise)

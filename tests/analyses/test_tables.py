@@ -39,7 +39,7 @@ def test_a_pull_is_in_sigmas_of_the_constraint(counting):
 def test_a_known_background(workspace, tmp_path):
     name = "=SR_1"
     source = workspace(
-        {name: {"b": ([1.2], [])}, "SR2": {"b": ([3.0], []), "none": ([0.0], [RATE])}},
+        {name: {"b": ([1.2], [])}, "SR2": {"b": ([3.0], [])}},
         {name: [4], "SR2": [0]},
     )
     table = pv.model_independent(
@@ -83,6 +83,4 @@ def test_the_background_comes_from_the_control_region_alone(workspace):
 )
 def test_bad_input(workspace, channels, more, said):
     with pytest.raises(pv.PValueError, match=said):
-        pv.model_independent(
-            workspace({"SR": {"b": ([1.0], [RATE])}}, {"SR": [1]}), channels, **more
-        )
+        pv.model_independent(workspace({"SR": {"b": ([1.0], [])}}, {"SR": [1]}), channels, **more)

@@ -49,9 +49,10 @@ def compare_regions(folder: Path, **options) -> None:
     show("Model-independent limits in events, with yields clipped at 0", headers, rows)
 
 
-def compare_grid(folder: Path, limits: bool, **options) -> None:
+def compare_grid(folder: Path, limits: bool, every: int, **options) -> None:
     limits = limits and any(folder.glob("xsec*.txt"))
-    grid = pv.exclusion_grid(pv.signals(folder), limits=limits, **options)
+    signals = pv.signals(folder)
+    grid = pv.exclusion_grid(signals.only(list(signals)[::every]), limits=limits, **options)
     names = {tuple(map(float, grid.coordinates[name])): name for name in grid.results}
     click.echo(f"{folder.name}: {len(grid.results)} signals, {len(grid.failed)} failed.")
     if (path := folder / "harvest.json").exists():
@@ -107,16 +108,20 @@ def show_ratios(title: str, ours: dict[str, float], theirs: dict[str, float]) ->
 @click.command(help=__doc__)
 @click.argument("folders", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @click.option("--limits/--no-limits", default=True, help="Those of a grid take most of the time.")
+@click.option("--every", default=1, show_default=True, help="Take only every nth signal.")
+@click.option("--rtol", type=float, help="By default the analyses' own.")
 @click.option("--workers", type=int, help="By default all usable cores.")
 @click.option("--save", type=click.Path(path_type=Path), help="A folder for the grids' run files.")
 @seed_option
-def main(folders: tuple[Path, ...], limits: bool, save: Path | None, **options) -> None:
+def main(folders: tuple[Path, ...], limits: bool, every: int, save: Path | None, **options) -> None:
     silence_warnings()
     for folder in folders:
         if (folder / "published.json").exists():
             compare_regions(folder, **options)
         else:
-            compare_grid(folder, limits, save=save and save / f"{folder.name}.run", **options)
+            compare_grid(
+                folder, limits, every, save=save and save / f"{folder.name}.run", **options
+            )
 
 
 if __name__ == "__main__":

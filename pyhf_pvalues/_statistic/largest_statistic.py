@@ -133,11 +133,13 @@ def _fit_null(signal: _Signal, measured: Floats, background: Minima | None) -> M
 
 
 def _hints(signals: Sequence[_Signal], size: int, threshold: float) -> Hints:
-    """Those of all signals, as directions in the joint data."""
+    """Those of all signals, as directions in the joint data. Every ray must be followed."""
     planes, rays = list[Floats](), list[Floats]()
     for local, view, _ in signals:
         for found, own in zip((planes, rays), local.hints(threshold)[:2], strict=True):
             found.append(np.zeros((len(own), size)))
             found[-1][:, view.columns] = own
-    plane = orthonormal(np.vstack(planes), weakest=0.3)
-    return Hints(plane, spaced(np.vstack(rays), _RAY_SPACING / np.sqrt(max(threshold, 4))))
+    wanted, angle = np.vstack(rays), _RAY_SPACING / np.sqrt(max(threshold, 4))
+    chosen = spaced(wanted, angle)
+    is_cut = bool(((wanted @ chosen.T).max(axis=1, initial=-1) < np.cos(2 * angle)).any())
+    return Hints(orthonormal(np.vstack(planes), weakest=0.3), chosen, len(chosen) + is_cut)

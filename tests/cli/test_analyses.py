@@ -57,6 +57,17 @@ def test_a_region(answer):
     assert result["p"][0][1] == pytest.approx(stats.chi2.sf(4, 2), abs=4 * result["p_error"][0][1])
 
 
+def test_the_coverage_of_a_gaussian_is_exact(answer):
+    result = answer("coverage linear.py:free --poi a --at a=1 --confidence 0.9")
+    assert near(result, "asymptotic", 0.9)
+    assert near(result, "toys", 0.9)
+
+
+def test_the_largest_p_is_at_the_largest_background(answer):
+    line = "discovery uncertain.json --rfit rate --nuisances berger-boos --beta 1e-3 --over 'r*'"
+    assert near(answer(line), "p", stats.poisson.sf(8, 3) + 1e-3)
+
+
 def test_model_independent(answer):
     line = "model-independent background.json SR --fix rate=0 --observed SR=0 --luminosity 2"
     row = answer(f"{line} --output-file table.tex")["rows"]["SR"]

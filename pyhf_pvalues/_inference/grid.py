@@ -134,8 +134,8 @@ class Grid(ToyResult):
         header += ("limit", "expected") * bool(self.limits)
         excluded = [name for name, each in self.results.items() if each.cls < self.level]
         conventions = (
-            "Expected values are medians. The goal for the error holds where CLs is within a "
-            f"factor of 3 of {rounded(self.level)}. Elsewhere only its side is sure."
+            "Expected values are medians. The goal for the error holds where the observed CLs is "
+            f"within a factor of 3 of {rounded(self.level)}. Elsewhere only its side is sure."
         )
         notes = [
             ("Excluded", f"{len(excluded):,} of {count(len(self.results), 'signal')}"),

@@ -34,6 +34,8 @@ FIELDS = {
 FIELDS["GlobalPValue"] = (
     f"{FIELDS['PValue']} best local statistics trials_factor trials_factor_error"
 )
+for name in ("Exclusion", "Limit", "Interval", "Region"):
+    FIELDS[name] += " nuisances"
 SIGNATURES = {
     "from_pyhf": "source data measurement patches poi patchset signal verify clip",
     "signals": "source patchset region data measurement patches poi verify clip",

@@ -42,6 +42,7 @@ from pyhf_pvalues._sampling.estimator import (
     joined,
     lowest_hit,
 )
+from pyhf_pvalues._statistic.hybrid import HYBRID_WORDING
 from pyhf_pvalues._statistic.hypothesis import require_poi
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ if TYPE_CHECKING:
 @result_stored_as(
     "Exclusion",
     "poi poi_test statistic cls cls_error clsb clsb_error clb clb_error is_upper_bound expected "
-    "expected_error cls_asymptotic clsb_asymptotic clb_asymptotic expected_asymptotic "
+    "nuisances expected_error cls_asymptotic clsb_asymptotic clb_asymptotic expected_asymptotic "
     "generated_at toys",
     asimov="_asimov",
     is_at_fit="_is_at_fit",
@@ -86,6 +87,7 @@ class Exclusion(ToyResult):
     toys: dict[str, Toys]
     _asimov: tuple[float, bool]
     """The fields of the asymptotic formulae's `Asimov`."""
+    nuisances: str = "plug-in"
     _is_at_fit: bool = True
     """The toys come from the fits to the data, for which the formulae stand."""
     _is_pooled: bool = False
@@ -114,13 +116,14 @@ class Exclusion(ToyResult):
             *map(_row, BAND_LABELS, self.expected, self.expected_error, self.expected_asymptotic),
         ]
         conventions = "The band is of CLs. All values are for these two points, "
+        ending = HYBRID_WORDING if self.nuisances == "hybrid" else verdicts.ONE_POINT
         if self._level:
             conventions = f"The goal holds only near CLs = {rounded(self._level)}. {conventions}"
         notes = [
             ("Statistic", f"{'qtilde' if self._asimov[1] else 'q'} = {rounded(self.statistic)}"),
             ("Signal at", point(self.generated_at["signal"], first=self.poi)),
             ("Background at", point(self.generated_at["background"], first=self.poi)),
-            ("Conventions", conventions + verdicts.ONE_POINT),
+            ("Conventions", conventions + ending),
             *self._run_notes(),
         ]
         title = f"Exclusion test of {self.poi} = {rounded(self.poi_test, 6)}: {self.model}"
@@ -161,13 +164,13 @@ def exclusion(model: Model, poi_test: float = 1.0, **options: Unpack[Options]) -
         options: As for `compare`. `generate_at` sets nuisance parameters for both hypotheses,
             or for each under the keys "signal" and "background".
     """
-    settings = Settings.of(options)
+    settings = Settings.of(options, ["hybrid"])
     return run_test(ExclusionTest(model, finite_number(poi_test, "poi_test"), settings))
 
 
 def exclusion_near(model: Model, level: float, **options: Unpack[Options]) -> Exclusion:
     """For a grid: `rtol` holds within a factor of 3 of `level`, and elsewhere its side is sure."""
-    return run_test(ExclusionTest(model, 1.0, Settings.of(options), level))
+    return run_test(ExclusionTest(model, 1.0, Settings.of(options, ["hybrid"]), level))
 
 
 class ExclusionTest(ToyTest[Exclusion]):
@@ -185,6 +188,7 @@ class ExclusionTest(ToyTest[Exclusion]):
     def prepare(self, run: Run) -> None:
         (model,), settings, value = self.models, self.settings, self._value
         may_pool = settings.method == "geometric" and has_likelihood(model._inputs) and value > 0
+        may_pool &= settings.nuisances != "hybrid"
         if may_pool and not run.ledger.streams:  # toys that the sampler has stored are extended
             self.signal = pooled = PooledTest(model, value, settings, self._level)
             if not pooled.needs_sampler:
@@ -210,6 +214,7 @@ class ExclusionTest(ToyTest[Exclusion]):
             expected_asymptotic=tuple(asimov.expected().tolist()),
             generated_at={name: named(at) for name, at in signal.points.items()},
             _asimov=(asimov.statistic, asimov.is_tilde),
+            nuisances=self.settings.nuisances,
             _is_at_fit=not self.settings.generate_at,
             _best_poi=(signal.poi, signal.best_fit),
         )

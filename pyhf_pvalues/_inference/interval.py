@@ -10,7 +10,7 @@ import numpy as np
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.inversion.inverted_test import InvertedTest, ScanResult, joined_rows
-from pyhf_pvalues._inference.inversion.orderings import FeldmanCousins
+from pyhf_pvalues._inference.inversion.nuisances import feldman_cousins, wording
 from pyhf_pvalues._inference.inversion.scan import Target
 from pyhf_pvalues._inference.inversion.stretches import averaged
 from pyhf_pvalues._model.model import Model
@@ -20,7 +20,7 @@ from pyhf_pvalues._report.rounding import count, percent, rounded, with_error
 from pyhf_pvalues._report.views import HEADER, Description
 from pyhf_pvalues._runfile.schema import result_stored_as
 from pyhf_pvalues._running.run import Run
-from pyhf_pvalues._running.settings import Options, Settings, require_between
+from pyhf_pvalues._running.settings import NUISANCES, Options, Settings, require_between
 from pyhf_pvalues._sampling.estimator import diagnose_error
 from pyhf_pvalues._statistic.hypothesis import require_poi
 
@@ -34,7 +34,7 @@ _FEW_PIECES = 8  # that a table lists
 @result_stored_as(
     "Interval",
     "poi confidence best_fit lower lower_error upper upper_error lower_asymptotic upper_asymptotic "
-    "pieces pieces_error scan",
+    "pieces pieces_error nuisances scan",
     floors="_floors",
     is_at_fit="_is_at_fit",
 )
@@ -54,6 +54,7 @@ class Interval(ScanResult):
     pieces: _Pairs
     """Every accepted stretch as (lower, upper), ascending."""
     pieces_error: _Pairs
+    nuisances: str = "plug-in"
     scan: tuple[dict[str, Any], ...]
     """The tested values, ascending: poi, p, p_error and p_asymptotic."""
     _floors: _Pairs = ()
@@ -100,7 +101,7 @@ class Interval(ScanResult):
         conventions = "Feldman-Cousins: the ends span all accepted values. "
         notes = [
             ("Best fit", f"{self.poi} = {rounded(self.best_fit)}"),
-            ("Conventions", conventions + verdicts.of_scan(self.poi)),
+            ("Conventions", conventions + wording(self.poi, self.nuisances)),
             *self._run_notes(),
         ]
         if len(self.pieces) > 1:
@@ -126,7 +127,7 @@ def interval(model: Model, confidence: float = 0.6827, **options: Unpack[Options
     Args:
         options: As for `compare`. `rtol` is relative to the width of each piece.
     """
-    settings = Settings.of(options)
+    settings = Settings.of(options, NUISANCES)
     return run_test(_IntervalTest(model, checked_confidence(confidence), settings))
 
 
@@ -155,9 +156,14 @@ class _IntervalTest(InvertedTest[Interval]):
         self._confidence = confidence
 
     def prepare(self, run: Run) -> None:
-        ordering = FeldmanCousins(self.models[0], [self._poi], 1 - self._confidence, self.settings)
+        levels, p_rtol = [1 - self._confidence], 3 * self.settings.rtol  # moves an end by rtol
+        ordering = feldman_cousins(self.models[0], [self._poi], levels, self.settings, p_rtol)
         self.invert(ordering, ordering.survey(ordering.profile))
         self._asymptotic = [*self.asymptotic_ends(-1), *self.asymptotic_ends(1)]
+
+    def advance(self, run: Run) -> None:
+        self.ordering.settled(run)
+        super().advance(run)
 
     @property
     def size(self) -> float:
@@ -201,6 +207,7 @@ class _IntervalTest(InvertedTest[Interval]):
             upper_asymptotic=self._asymptotic[1],
             scan=tuple(rows),
             _floors=tuple((lower, upper) for lower, upper in floors),
+            nuisances=self.settings.nuisances,
             _is_at_fit=not self.settings.generate_at,
         )
 

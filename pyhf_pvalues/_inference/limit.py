@@ -12,6 +12,7 @@ from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.inversion import tails
 from pyhf_pvalues._inference.inversion.inverted_test import InvertedTest, ScanResult, joined_rows
+from pyhf_pvalues._inference.inversion.nuisances import cls_ordering, wording
 from pyhf_pvalues._inference.inversion.orderings import CLs
 from pyhf_pvalues._inference.inversion.scan import Target
 from pyhf_pvalues._inference.inversion.stretches import averaged
@@ -36,7 +37,7 @@ _NO_EFFECT = 1e-3  # in sigmas
 @result_stored_as(
     "Limit",
     "poi level limit limit_error expected expected_error limit_asymptotic expected_asymptotic "
-    "excluded scan",
+    "excluded nuisances scan",
     floors="_floors",
     is_at_fit="_is_at_fit",
 )
@@ -55,6 +56,7 @@ class Limit(ScanResult):
     expected_asymptotic: Band
     excluded: tuple[tuple[float, float], ...]
     """The excluded stretches, ascending. With interference, some may lie below the limit."""
+    nuisances: str = "plug-in"
     scan: tuple[dict[str, Any], ...]
     """The tested values, ascending: poi; cls and clb, each with _error; expected; and
     cls_asymptotic and expected_asymptotic."""
@@ -96,7 +98,7 @@ class Limit(ScanResult):
             *map(_row, BAND_LABELS, self.expected, self.expected_error, self.expected_asymptotic),
         ]
         conventions = (
-            f"CLs falls to {rounded(self.level)} at the limit. {verdicts.of_scan(self.poi)}"
+            f"CLs falls to {rounded(self.level)} at the limit. {wording(self.poi, self.nuisances)}"
         )
         title = f"Upper limit on {self.poi} at {percent(1 - self.level, 6)} CL: {self.model}"
         below = [
@@ -141,7 +143,7 @@ def upper_limit(model: Model, level: float = 0.05, **options: Unpack[Options]) -
     Args:
         options: As for `exclusion`. `rtol` is for the observed limit, and twice it for the band.
     """
-    settings = Settings.of(options)
+    settings = Settings.of(options, ["hybrid"])
     return run_test(_LimitTest(model, checked_level(level), settings))
 
 
@@ -167,7 +169,7 @@ class _LimitTest(InvertedTest[Limit]):
         (model,), poi = self.models, self._poi
         if model._space.has_default_bounds[model._space.index(poi)]:
             model = model.bound({poi: (self._lower, math.inf)})
-        ordering = CLs(model, poi, self._level, self.settings)
+        ordering = cls_ordering(model, poi, self._level, self.settings)
         self.invert(ordering, ordering.survey(model.parameters[poi].bounds[1]))
         end = self.survey.span[1]
         self._asymptotic = [math.inf if x == end else x for x in self.asymptotic_ends(1)]
@@ -210,6 +212,7 @@ class _LimitTest(InvertedTest[Limit]):
             excluded=tuple((first, last) for first, last in pairs if first < last),
             scan=self._rows(),
             _floors=tuple(floors),
+            nuisances=self.settings.nuisances,
             _is_at_fit=not self.settings.generate_at,
             _best_poi=(self._poi, self.ordering.best_fit[0]),
         )

@@ -34,7 +34,7 @@ from pyhf_pvalues._sampling.estimator import (
 from pyhf_pvalues._sampling.experiment import Goal
 from pyhf_pvalues._sampling.sampler import diagnose_pilots, sample_tails
 from pyhf_pvalues._sampling.stream import toys_of
-from pyhf_pvalues._statistic.hybrid import Priors, hybrid_experiment
+from pyhf_pvalues._statistic.hybrid import HYBRID_WORDING, Priors, hybrid_experiment
 from pyhf_pvalues._statistic.hypothesis import require_model, require_poi
 from pyhf_pvalues._statistic.likelihood_ratio import LikelihoodRatio, ModelRatio
 from pyhf_pvalues._statistic.shared_data import is_nested
@@ -147,7 +147,7 @@ class PValue(ToyResult):
         if self._maximisation:
             return self._maximisation.wording
         if self.nuisances == "hybrid":
-            return "Each toy draws the constrained parameters anew, about this point (hybrid)."
+            return f"p is for this point of the null, {HYBRID_WORDING}"
         return f"p is for this one point of the null, {verdicts.ONE_POINT}"
 
     def _rows(self) -> list[Row]:
@@ -261,16 +261,18 @@ class PValueTest(ToyTest[PValue]):
         self._point = point = ratio.null.point_with(settings.generate_at)
         self._is_at_fit = np.array_equal(point, ratio.null.optimum.point)
         self._dof, self._wilks_share = self._wilks()
+        self._diagnostics = self._diagnose_question()
         if settings.nuisances == "hybrid":
             priors = Priors.of(*self.models, given=settings.generate_at or {})
             self._point = priors.centred(point)
+            self._diagnostics += priors.diagnostics
             self.experiment = hybrid_experiment(ratio, priors, point, signed=self._signed)
         else:
             self.experiment = ratio.experiment(point, signed=self._signed)
         self.statistic = max(ratio.difference, self.experiment.floor)
         asked = self._asked_threshold
         self._threshold = self.statistic if asked is None else asked
-        self._diagnostics = [*ratio.diagnostics, *self._diagnose_question()]
+        self._diagnostics[:0] = ratio.diagnostics
         is_largest = settings.nuisances in LARGEST_P
         self._largest = LargestP(ratio, point, self._threshold, settings) if is_largest else None
 

@@ -15,7 +15,7 @@ from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.interval import checked_confidence, diagnose_confidence
 from pyhf_pvalues._inference.inversion.construction import Node
 from pyhf_pvalues._inference.inversion.lattice import chosen_axes, fit_lattice
-from pyhf_pvalues._inference.inversion.orderings import FeldmanCousins
+from pyhf_pvalues._inference.inversion.nuisances import feldman_cousins, wording
 from pyhf_pvalues._inference.inversion.scan import FEWEST_TOYS, MOST_GROWTH
 from pyhf_pvalues._inference.inversion.stretches import Curve, in_sigmas, margins_of
 from pyhf_pvalues._inference.inversion.tails import SHIFTS, Probability
@@ -28,7 +28,7 @@ from pyhf_pvalues._report.rounding import percent, rounded
 from pyhf_pvalues._report.views import HEADER, Description
 from pyhf_pvalues._runfile.schema import result_stored_as
 from pyhf_pvalues._running.run import Run
-from pyhf_pvalues._running.settings import Options, Settings
+from pyhf_pvalues._running.settings import NUISANCES, Options, Settings
 from pyhf_pvalues._sampling.estimator import diagnose_error
 from pyhf_pvalues._sampling.sampler import diagnose_bias
 from pyhf_pvalues._statistic.hypothesis import require_model, require_poi
@@ -45,7 +45,7 @@ _FEWEST_INSIDE = 3  # points of the grid within a contour, for it to have a shap
 
 @result_stored_as(
     "Region",
-    "points p p_error p_asymptotic best_fit confidence contours contours_asymptotic",
+    "points p p_error p_asymptotic best_fit confidence contours contours_asymptotic nuisances",
     is_at_fit="_is_at_fit",
 )
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -62,6 +62,7 @@ class Region(ToyResult):
     """For each confidence: with two names its lines, each an array with one row a point; with one
     name its accepted stretches, each as (lower, upper)."""
     contours_asymptotic: tuple[tuple[Any, ...], ...]
+    nuisances: str = "plug-in"
     _is_at_fit: bool = True
 
     _FROM_FITS = ("p_asymptotic",)
@@ -89,7 +90,7 @@ class Region(ToyResult):
         conventions = f"Feldman-Cousins, on {grid} points. Rows give the extent of each region. "
         notes = [
             ("Best fit", ", ".join(f"{name} = {rounded(x)}" for name, x in self.best_fit.items())),
-            ("Conventions", conventions + verdicts.of_scan(names)),
+            ("Conventions", conventions + wording(names, self.nuisances)),
             *self._run_notes(),
         ]
         return Description(
@@ -131,7 +132,7 @@ def region(
     """
     if options.get("rtol") is None:
         options["rtol"] = _DEFAULT_RTOL
-    settings = Settings.of(options)
+    settings = Settings.of(options, NUISANCES)
     levels = list(confidence) if isinstance(confidence, Iterable) else [confidence]
     if not levels:
         raise InputError("confidence must hold at least one level, such as (0.6827, 0.9545).")
@@ -184,22 +185,24 @@ class _RegionTest(ToyTest[Region]):
         self._bias = 0.0
 
     def prepare(self, run: Run) -> None:
-        names, level = list(self._given), float(self._levels.min())
-        self._ordering = ordering = FeldmanCousins(self.models[0], names, level, self.settings)
+        names, levels, settings = list(self._given), self._levels.tolist(), self.settings
+        ordering = feldman_cousins(self.models[0], names, levels, settings, settings.rtol)
+        self._ordering = ordering
         self._points, surveyed = chosen_axes(ordering, self._given)
         self._nodes = fit_lattice(ordering, list(self._points.values()), surveyed)
         self._asymptotic = ordering.asymptotic_of(self._nodes)[:, 0]
         self._offsets = np.abs(in_sigmas(self._asymptotic)[:, None] - in_sigmas(self._levels))
-        self._nearest = [self._nodes[row] for row in np.unique(self._offsets.argmin(axis=0))]
+        self._nearest = np.unique(self._offsets.argmin(axis=0)).tolist()
         self._diagnostics = [
-            *ordering.diagnose(self._nearest),
+            *ordering.diagnose([self._nodes[row] for row in self._nearest]),
             *diagnose_confidence(*self._confidence),
         ]
 
     def advance(self, run: Run) -> None:
         """Every point gets a few toys, and then those near a level get more until they suffice."""
         ordering, construction = self._ordering, self._ordering.construction(run)
-        construction.check_fits(self._nearest[-1], run.settings.rtol / 3)
+        self._nodes = ordering.settled(run, self._nodes)
+        construction.check_fits(self._nodes[self._nearest[-1]], run.settings.rtol / 3)
         self._bias, near = construction.bias, np.log(_NEAR)
         first = np.where(self._offsets.min(axis=1) < near, _FIRST_TOYS, FEWEST_TOYS / 2)
         toys = dict(zip(self._nodes, first.tolist(), strict=True))
@@ -232,6 +235,7 @@ class _RegionTest(ToyTest[Region]):
             is_near = _relative_errors(p, error, self._levels) > 0
             found += facts.diagnose_failures(failed[is_near].max(initial=0), facts.rtol)
             found += diagnose_bias(self._bias, facts.rtol) + self._diagnose_grid(p)
+            found += self._ordering.remarks
         return Region(
             **_fields_from(self._points, p, error, self._confidence, facts, found),
             points=self._points,
@@ -239,6 +243,7 @@ class _RegionTest(ToyTest[Region]):
             best_fit=dict(zip(self._points, self._ordering.best_fit, strict=True)),
             confidence=self._confidence,
             contours_asymptotic=_contours(self._points, asymptotic, self._confidence),
+            nuisances=self.settings.nuisances,
             _is_at_fit=not self.settings.generate_at,
         )
 

@@ -27,6 +27,7 @@ from pyhf_pvalues._sampling.experiment import Goal
 from pyhf_pvalues._sampling.sampler import diagnose_bias, diagnose_pilots, sample_tails
 from pyhf_pvalues._sampling.stream import toys_of
 from pyhf_pvalues._statistic.experiment import ToyExperiment
+from pyhf_pvalues._statistic.hybrid import Priors, hybrid_experiment
 from pyhf_pvalues._statistic.hypothesis import Hypothesis, require_poi
 from pyhf_pvalues._statistic.likelihood_ratio import ModelRatio
 
@@ -223,10 +224,19 @@ class SignalTest(CLsToys):
 
     @cached_property
     def points(self) -> dict[str, Floats]:
-        return {
+        points = {
             name: each.point_with(values_for(name, self.settings.generate_at, self.poi))
             for name, each in zip(HYPOTHESES, (self._ratio.null, self.background), strict=True)
         }
+        priors = self._priors
+        return {name: priors.centred(each) for name, each in points.items()} if priors else points
+
+    @cached_property
+    def _priors(self) -> Priors | None:
+        if self.settings.nuisances != "hybrid":
+            return None
+        given = [values_for(name, self.settings.generate_at, self.poi) for name in HYPOTHESES]
+        return Priors.of(self._ratio.null.model, self.model, given=given[0] | given[1])
 
     def advance(self, run: Run) -> None:
         # The signal's tail is needed wherever the band puts the background's toys.
@@ -241,14 +251,16 @@ class SignalTest(CLsToys):
         return {name: toys_of(run, name) for name in HYPOTHESES}
 
     def diagnose(self, run: Run) -> list[Diagnostic]:
-        return [*self._ratio.diagnostics, *self._of_background, *diagnose_pilots(run, *HYPOTHESES)]
+        found = [*self._ratio.diagnostics, *self._of_background, *diagnose_pilots(run, *HYPOTHESES)]
+        return found + (self._priors.diagnostics if self._priors else [])
 
     @cached_property
     def _of_background(self) -> list[Diagnostic]:
         return self.background.diagnostics
 
     def _experiment(self, name: str) -> ToyExperiment:
-        experiment = self._ratio.experiment(self.points[name])
+        ratio, priors, point = self._ratio, self._priors, self.points[name]
+        experiment = hybrid_experiment(ratio, priors, point) if priors else ratio.experiment(point)
         if name == "signal" or self.asimov.statistic < _FAR**2 or experiment.alternative is None:
             return experiment
         # From so far away, a fit may not find its way to where the toys come from.

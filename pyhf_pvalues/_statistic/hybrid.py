@@ -22,7 +22,9 @@ import numpy as np
 from scipy import special
 
 from pyhf_pvalues._arrays import Floats, Integers, Mask
+from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import InputError
+from pyhf_pvalues._fitting.lockstep import Landscape
 from pyhf_pvalues._model.input_function import kind_of
 from pyhf_pvalues._model.inputs import Constraint, Gaussian, Poisson
 from pyhf_pvalues._model.model import Model
@@ -31,6 +33,8 @@ from pyhf_pvalues._sampling.experiment import Outcome
 from pyhf_pvalues._sampling.normal_space import FARTHEST_Y, NormalSpace
 from pyhf_pvalues._statistic.experiment import ToyExperiment
 from pyhf_pvalues._statistic.likelihood_ratio import LikelihoodRatio
+
+HYBRID_WORDING = "about which each toy draws the constrained parameters anew (hybrid)."
 
 _PROBES = 8  # points at which a theory is seen to be proportional to a parameter, or not
 _AT_ONCE = 16  # toys whose Jacobians are held in memory
@@ -61,13 +65,7 @@ class Priors:
         found = list(_constraints(model, others))
         is_auxiliary = np.isin(np.arange(inputs.size), [column for _, column, _ in found])
         free = [each for each in found if not space.fixed[each[0]]]
-        if not free:
-            raise InputError(
-                f"{model.name} has no free constrained parameter for the hybrid to draw. Leave "
-                "nuisances= out, or give a nuisance parameter a constraint: in a theory, a "
-                "Gaussian or Poisson input whose prediction is proportional to it."
-            )
-        parameters, columns, factor = np.array(free, float).T
+        parameters, columns, factor = np.array(free, float).reshape(-1, 3).T
         parameters, columns = parameters.astype(int), columns.astype(int)
         for name in given:
             if np.isin(space.members(name), parameters).any():
@@ -82,6 +80,10 @@ class Priors:
         observed = model._measured[columns]
         return cls(parameters, columns, factor, observed, sigma[columns], *box, is_auxiliary)
 
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        return [] if len(self.parameters) else [diagnose("nothing-to-draw")]
+
     def centred(self, point: Floats) -> Floats:
         """The point, with the drawn parameters at their priors' medians."""
         return self.drawn(point, np.zeros((1, len(self.is_auxiliary)))).ravel()
@@ -91,6 +93,11 @@ class Priors:
         points = np.array(np.broadcast_to(points, (len(y), points.shape[-1])))
         points[:, self.parameters] = self.quantiles(-y[:, self.columns])
         return points
+
+    def measured(self, landscape: Landscape, observed: Floats, point: Floats, y: Floats) -> Floats:
+        """The toys that the normals `y` stand for, in the model's own observables."""
+        truths = _predicted(landscape, self.drawn(point, y))
+        return np.where(self.is_auxiliary, observed, measured_at(landscape.inputs, truths, y))
 
     def quantiles(self, z: Floats) -> Floats:
         """The values of the parameters that standard normals stand for, by toy and parameter."""
@@ -112,6 +119,13 @@ class Priors:
         return np.asarray((predicted / self.factor).clip(self.lower, self.upper))
 
 
+def _predicted(landscape: Landscape, points: Floats) -> Floats:
+    predicted = landscape.theory.predict(points)
+    for point in points[~np.isfinite(predicted).all(axis=1)][:1]:
+        landscape.theory.predict(point[None], strict=True)  # raises, and says what to do
+    return predicted
+
+
 def _truncated(z: Floats, ends: Floats, *functions: Callable[[Floats], Floats]) -> Floats:
     """The quantiles Φ(z) of a distribution cut to its `ends`, each from its nearer tail."""
     cdf, survival, from_below, from_above = functions
@@ -127,6 +141,8 @@ def hybrid_experiment(
 ) -> ToyExperiment:
     """As `ratio.experiment`, with the parameters that are not drawn at their values in `point`."""
     plain = ratio.experiment(point := priors.centred(point), signed=signed)
+    if not priors.is_auxiliary.any():
+        return plain
     same = {each.name: getattr(plain, each.name) for each in fields(plain)}
     return HybridExperiment(**same, priors=priors, point=point, observed=ratio.joint.measured)
 
@@ -152,43 +168,31 @@ class HybridExperiment(ToyExperiment):
         return outcome
 
     def _measured(self, data: Floats) -> Floats:
-        measured = measured_at(self.inputs, self._truths(self.priors.drawn(self.point, data)), data)
-        return np.where(self._is_main, measured, self.observed)
-
-    @cached_property
-    def _is_main(self) -> Mask:
-        """Observables beyond the null's own are the constraints of the alternative."""
-        return np.isin(np.arange(self.inputs.size), np.flatnonzero(~self.priors.is_auxiliary))
-
-    def _truths(self, points: Floats) -> Floats:
-        theory = self.null.fitter.landscape.theory
-        predicted = theory.predict(points)
-        for point in points[~np.isfinite(predicted).all(axis=1)][:1]:
-            theory.predict(point[None], strict=True)  # raises, and says what to do
-        return self.null.view.embed(predicted, self.observed)
+        """Observables beyond the null's own are the alternative's constraints."""
+        own, measured = len(self.priors.is_auxiliary), np.tile(self.observed, (len(data), 1))
+        landscape, observed = self.null.fitter.landscape, self.observed[:own]
+        measured[:, :own] = self.priors.measured(landscape, observed, self.point, data[:, :own])
+        return measured
 
     def _in_normals(self, gradient: Floats, y: Floats) -> Floats:
         """The chain rule, from the gradient in the data, in their sigmas about `truth`."""
-        priors, is_count, gradient = self.priors, self.inputs.is_count, gradient * self._is_main
-        points = priors.drawn(self.point, y)
-        truths, z = self._truths(points), -y[:, priors.columns]
+        priors, landscape = self.priors, self.null.fitter.landscape
+        inputs, own = landscape.inputs, len(priors.is_auxiliary)
+        y, truth, in_data = y[:, :own], self.truth[:own], gradient[:, :own] * ~priors.is_auxiliary
+        points, z = priors.drawn(self.point, y), -y[:, priors.columns]
+        truths = _predicted(landscape, points)
         # For n events at the rate ν, y is nearly the signed root of their deviance.
-        rates, widths = np.maximum(truths, 1e-3), np.sqrt(np.maximum(self.truth, 1e-10))
-        ratio = (np.abs(measured_at(self.inputs, truths, y)) + 0.1) / (rates + 0.1)
-        per_rate = np.where(is_count, special.exprel(np.log(ratio)), 1)
-        per_y = np.where(is_count, np.sqrt(rates + 0.1) * np.cbrt(ratio) / widths, 1)
+        rates, widths = np.abs(truths) + 0.1, np.sqrt(np.maximum(truth, 1e-10))
+        ratio = (np.abs(measured_at(inputs, truths, y)) + 0.1) / rates
+        per_rate = np.where(inputs.is_count, special.exprel(np.log(ratio)), 1)
+        per_y = np.where(inputs.is_count, np.sqrt(rates) * np.cbrt(ratio) / widths, 1)
 
-        own = slice(len(priors.is_auxiliary))
-        slopes = np.zeros((len(y), len(priors.parameters), self.inputs.size))
-        landscape = self.null.fitter.landscape
-        slopes[:, :, own] = landscape.jacobian(points, truths[:, own], priors.parameters)
-        in_parameters = np.einsum(
-            "tpo,to->tp", self.inputs.in_sigmas(slopes, self.truth), gradient * per_rate
-        )
+        slopes = inputs.in_sigmas(landscape.jacobian(points, truths, priors.parameters), truth)
         per_z = (priors.quantiles(z + _STEP) - priors.quantiles(z - _STEP)) / (2 * _STEP)
-        gradient *= per_y
-        gradient[:, priors.columns] = -in_parameters * per_z
-        return np.nan_to_num(gradient, posinf=0, neginf=0)
+        found = np.zeros_like(gradient)
+        found[:, :own] = in_data * per_y
+        found[:, priors.columns] = -np.einsum("tpo,to->tp", slopes, in_data * per_rate) * per_z
+        return np.nan_to_num(found, posinf=0, neginf=0)
 
 
 def _constraints(model: Model, others: tuple[Model, ...]) -> Iterator[tuple[int, int, float]]:

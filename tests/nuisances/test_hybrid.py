@@ -54,10 +54,11 @@ def test_two_constraints_of_one_parameter_are_refused():
         pv.discovery(model, **HYBRID)
 
 
-def test_a_theory_without_a_constraint_is_refused():
-    model = pv.Model(lambda s, b: [s + b, b**2], {"s": 1.0, "b": 1.0}, INPUTS[:2], poi="s")
-    with pytest.raises(ValueError, match="no free constrained parameter"):
-        pv.discovery(model, **HYBRID)
+def test_a_theory_without_a_constraint_says_so():
+    model = pv.Model(lambda s, b: [s + b, b + 1], {"s": 1.0, "b": 1.0}, INPUTS[:2], poi="s")
+    result = pv.discovery(model.observe(x=4), **HYBRID)
+    assert agrees(result, stats.norm.sf(4 / 2**0.5))
+    assert [each.code for each in result.diagnostics] == ["nothing-to-draw"]
 
 
 def test_counts_with_rates_of_their_own_are_the_same_quantiles():

@@ -57,21 +57,45 @@ class OnOff:
         prior = stats.poisson.pmf(self.off, self.exposure * b)
         return float(prior @ stats.poisson.sf(self.on - 1, b) / prior.sum())
 
-    def coverage(self, s, b, confidence):
-        """Of the asymptotic and the plug-in interval for s. The range of b must not matter."""
-        on, off = (each.ravel() for each in np.mgrid[:70, :50].astype(float))
+    def _profile(self, s):
+        """All likely data sets, with their fits of b and their statistics at this signal."""
+        on, off = (each.ravel() for each in np.mgrid[:90, :90].astype(float))
         total, rest = 1 + self.exposure, on + off - (1 + self.exposure) * s
-        fitted = (rest + np.sqrt(rest**2 + 4 * total * off * s)) / (2 * total)
-        t = _deviance(on, s + fitted) + _deviance(off, self.exposure * fitted)
-        t -= np.where(on * self.exposure < off, self._null(on, off, (on + off) / total), 0)
+        b = np.clip((rest + np.sqrt(rest**2 + 4 * total * off * s)) / (2 * total), *self.bounds)
+        t = _deviance(on, s + b) + _deviance(off, self.exposure * b) - self._null(on, off)
+        return on, off, b, t + self.q0(on, off)
 
-        def chances(b):
-            return stats.poisson.pmf(on, s + b) * stats.poisson.pmf(off, self.exposure * b)
+    def _chances(self, on, off, s, b):
+        return stats.poisson.pmf(on, s + b) * stats.poisson.pmf(off, self.exposure * b)
 
-        likely = np.flatnonzero(chances(b) > 1e-7)
-        p = np.array([chances(fitted[i]) @ (t >= t[i] - _TIE) for i in likely])
-        by_wilks = chances(b) @ (t < stats.chi2.ppf(confidence, 1))
-        return float(by_wilks), float(chances(b)[likely] @ (p > 1 - confidence))
+    def largest_at(self, s, beta=0.0):
+        """The largest Feldman-Cousins p of a signal. The range of b must be short."""
+        on, off, fitted, t = self._profile(s)
+        (seen,) = np.flatnonzero((on == self.on) & (off == self.off))
+        b = np.append(fitted[seen], np.linspace(*self.bounds, 100))
+        d = _deviance(self.on, s + b) + _deviance(self.off, self.exposure * b)
+        b, is_hit = b[d - d[0] <= stats.chi2.isf(beta, 1), None], t >= t[seen] - _TIE
+        return min(self._chances(on[is_hit], off[is_hit], s, b).sum(axis=1).max() + beta, 1)
+
+    def hybrid_at(self, s):
+        """The hybrid's Feldman-Cousins p of a signal, and its CLs."""
+        on, off, _, t = self._profile(s)
+        on, t, b = on[off == self.off], t[off == self.off], np.linspace(*self.bounds, 2001)
+        prior = stats.poisson.pmf(self.off, self.exposure * b)
+        signal, background = (
+            stats.poisson.pmf(on[:, None], each + b) @ prior / prior.sum() for each in (s, 0)
+        )
+        cls = signal[: self.on + 1].sum() / background[: self.on + 1].sum()
+        return float(signal @ (t >= t[self.on] - _TIE)), float(cls)
+
+    def coverage(self, s, b, confidence):
+        """Of the asymptotic and the plug-in interval for s."""
+        on, off, fitted, t = self._profile(s)
+        chances = self._chances(on, off, s, b)
+        likely = np.flatnonzero(chances > 1e-6)
+        p = np.array([self._chances(on, off, s, fitted[i]) @ (t >= t[i] - _TIE) for i in likely])
+        by_wilks = chances @ (t < stats.chi2.ppf(confidence, 1))
+        return float(by_wilks), float(chances[likely] @ (p > 1 - confidence))
 
 
 def ranges(n_inputs: int, half_width: float, statistic: float) -> tuple[pv.Model, float]:

@@ -4,7 +4,7 @@ The fits go to the workers and into the run's ledger. The toys themselves are dr
 their seeds when a run resumes.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -119,6 +119,7 @@ class Construction:
 
     Args:
         best: The observed data's best point, and its D.
+        kind: Of the pool, for toys that are not drawn as the inputs say.
         is_one_sided: The statistic is 0 where the best fit lies above the tested value.
     """
 
@@ -128,6 +129,7 @@ class Construction:
         fitter: PoolFitter,
         measured: Floats,
         best: tuple[Floats, float],
+        kind: Callable[..., SharedToys] | None,
         *,
         is_one_sided: bool,
     ) -> None:
@@ -136,10 +138,11 @@ class Construction:
         self._task_size = float(np.clip(_TASK_SECONDS / theory.seconds, 4 * GROUP, _LARGEST_TASK))
         self._n_checked = int(np.clip(_CHECK_SECONDS / theory.seconds, *_CHECKED_TOYS))
         metric = Metric(inputs, theory.predict(best[0][None])[0])
-        kind = SharedToys if has_likelihood(inputs) else OwnToys
+        is_plain = run.settings.method == "plain" and kind is None
+        kind = kind or (SharedToys if has_likelihood(inputs) else OwnToys)
         # The same toys for every seed, so that runs which are merged have the same starts.
         self._pilot = kind(inputs, metric, lambda _, n: np.random.SeedSequence(n), self._task_size)
-        kind = PlainToys if run.settings.method == "plain" else kind
+        kind = PlainToys if is_plain else kind
         self.toys = kind(inputs, metric, run.seed_of, self._task_size)
         most = np.clip(_EXACT_SECONDS / theory.seconds, _FEWEST_OUTCOMES, _MOST_OUTCOMES)
         may_sum = kind is SharedToys and inputs.is_count.all() and not fitter.fitter.minimizer

@@ -6,7 +6,7 @@ reads its p-values off them, beside the asymptotic ones.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from pyhf_pvalues._fitting.multistart import may_have_local_minima
 from pyhf_pvalues._formulae import Asimov, log_chi2_tail
 from pyhf_pvalues._inference.inversion import tails
 from pyhf_pvalues._inference.inversion.construction import Construction, Ensemble, Node
-from pyhf_pvalues._inference.inversion.pool import Aim, Metric, Truth
+from pyhf_pvalues._inference.inversion.pool import Aim, Metric, SharedToys, Truth
 from pyhf_pvalues._inference.inversion.profile import Profile, Survey
 from pyhf_pvalues._inference.inversion.stretches import in_sigmas
 from pyhf_pvalues._inference.inversion.toy_fits import PoolFitter
@@ -94,6 +94,18 @@ class Ordering(ABC):
             )
         return nodes
 
+    def settled(self, run: Run, nodes: Sequence[Node] = ()) -> list[Node]:
+        """These nodes as their toys are to be drawn, where it takes a run to find that out.
+
+        Any that are made from now on come like that.
+        """
+        return list(nodes)
+
+    @property
+    def remarks(self) -> list[Diagnostic]:
+        """On the choice of the nuisance parameters."""
+        return []
+
     def statistic(self, values: Floats, deviance: Floats) -> Floats:
         """Of the observed data."""
         statistic = deviance - self.profile.fits.deviance.min()
@@ -128,12 +140,13 @@ class Ordering(ABC):
         fitter = PoolFitter(
             self.best.fitter, self._columns, free, Starts(none, scans + self._lobes)
         )
-        return Construction(run, fitter, self.model._measured, best, is_one_sided=self.is_one_sided)
+        how = self.model._measured, best, self._kind_of_pool()
+        return Construction(run, fitter, *how, is_one_sided=self.is_one_sided)
 
     def diagnose(self, nodes: Sequence[Node]) -> list[Diagnostic]:
         """Of the observed data's fits: the free one, and those at the nodes that decide."""
         nodes = [node for node in nodes if node.aims]
-        found = [*self.best.diagnostics, *self._diagnostics]
+        found = [*self.best.diagnostics, *self._diagnostics, *self.remarks]
         found += [diagnose("fit-failed") for node in nodes if not node.converged]
         return found + (self.model._diagnose(np.array([n.point for n in nodes])) if nodes else [])
 
@@ -194,6 +207,10 @@ class Ordering(ABC):
             points[:, columns] = chosen[columns]
             predicted = self.best.fitter.landscape.theory.predict(points)
         return list(map(Truth, points, self._possible(predicted)))
+
+    def _kind_of_pool(self) -> Callable[..., SharedToys] | None:
+        """One that this ordering needs, in place of that which suits the inputs and the method."""
+        return None
 
     def _look_elsewhere(self) -> tuple[tuple[Dictionary, ...], list[Diagnostic]]:
         """Where no signal hides a parameter, such as its mass, every fit must search its range."""

@@ -19,7 +19,8 @@ from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.multistart import minima_in_reach
 from pyhf_pvalues._model.parameters import ParameterSpace
 from pyhf_pvalues._running.settings import Settings
-from pyhf_pvalues._statistic.likelihood_ratio import LikelihoodRatio
+from pyhf_pvalues._statistic.hypothesis import Hypothesis
+from pyhf_pvalues._statistic.shared_data import JointData
 
 _BISECTIONS = 16  # to find the edge of the domain
 _ENDLESS = np.geomspace(1, 2**24, 25)  # steps in sigmas: what holds the last has no end
@@ -42,9 +43,10 @@ class Line(NamedTuple):
 class Domain:
     """The parameters in `over` vary, and the others keep their values in `centre`."""
 
-    def __init__(self, ratio: LikelihoodRatio, centre: Floats, settings: Settings) -> None:
-        null = ratio.null
-        self.centre, self._joint, self._model = centre, ratio.joint, null.model
+    def __init__(
+        self, null: Hypothesis, joint: JointData, centre: Floats, settings: Settings
+    ) -> None:
+        self.centre, self._joint, self._model = centre, joint, null.model
         self._landscape = landscape = null.fitter.landscape
         self.over = _chosen(null.model._space, settings.over, settings.generate_at or {})
         if surface := landscape.theory.surface:  # derived quantities follow the other parameters
@@ -70,6 +72,16 @@ class Domain:
         else:
             self._require_ends(np.isinf(self.upper - self.lower), "has no finite range")
             self._spans = np.diag(self.upper - self.lower)[self.over]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the parameters in `over`."""
+        return tuple(self._model._space.names[index] for index in self.over)
+
+    def is_at_edge(self, point: Floats) -> Mask:
+        """By parameter in `over`: it has moved to a bound. Those of RFit are meant to be used."""
+        is_at_end = (point == self.lower) | (point == self.upper)
+        return np.asarray(is_at_end & (point != self.centre) & ~self._model._space.rfit)[self.over]
 
     def completed(self, points: Floats) -> Floats:
         """With derived quantities in step. Fixed ones are met by moving the other parameters."""

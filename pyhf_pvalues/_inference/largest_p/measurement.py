@@ -104,7 +104,7 @@ class LargestP:
         name: str = "null",
     ) -> None:
         self._ratio, self._threshold, self._settings = ratio, threshold, settings
-        self._domain, self._plug_in = Domain(ratio, centre, settings), name
+        self._domain, self._plug_in = Domain(ratio.null, ratio.joint, centre, settings), name
         self._peak: Peak | None = None
         self._stream = name
 
@@ -126,52 +126,40 @@ class LargestP:
             peak = peak._replace(point=domain.completed(peak.point[None])[0])
             experiment = self._ratio.experiment(peak.point, signed=central.floor < 0)
             self._peak, self._stream = peak, sites.stream_name("peak", peak.point)
-            run.settings = replace(run.settings, rtol=rtol)  # at which the sampler stops
-            try:
-                sample_tails(run, {self._stream: (experiment, Goal(threshold, rtol))})
-            finally:
-                run.settings = replace(run.settings, rtol=self._settings.rtol)
+            sample_tails(run, {self._stream: (experiment, Goal(threshold, rtol))})
         self._peak = peak
 
     def so_far(self, run: Run) -> tuple[Floats, Toys, Maximisation, list[Diagnostic]]:
         """The point, its toys, what else the result rests on, and what it must say."""
-        domain, peak, names = self._domain, self._peak, self._ratio.null.model._space.names
+        domain, peak = self._domain, self._peak
         plug_in, toys = toys_of(run, self._plug_in), toys_of(run, self._stream)
-        over = tuple(names[index] for index in domain.over)
-        found = Maximisation(over, self._settings.beta, None, plug_in)
+        found = Maximisation(domain.names, self._settings.beta, None, plug_in)
         if peak is None or not (len(toys) or self._stream == self._plug_in):
-            return domain.centre, plug_in, found, self._diagnose_many(over)
+            unmoved = Peak(domain.centre, 0.0, np.zeros(len(domain.over)))
+            return domain.centre, plug_in, found, diagnose_peak(domain, unmoved, 1.0)
         tails = [estimate_tail(each, self._threshold) for each in (toys, plug_in)]
         if _is_below(*tails):  # noise has led the search astray
             peak, toys = peak._replace(point=domain.centre), plug_in
-        diagnostics = self._diagnose_many(over) + self._diagnose_edges(over, peak)
+        diagnostics = diagnose_peak(domain, peak, self._settings.rtol)
         if self._stream != self._plug_in:
             diagnostics += [*self._ratio.diagnostics, *diagnose_pilots(run, self._stream)]
         return peak.point, toys, found._replace(search_error=peak.error), diagnostics
 
-    def _diagnose_many(self, over: Sequence[str]) -> list[Diagnostic]:
-        finding = (
-            f"The largest p over {len(over)} parameters cannot be found reliably, and means little."
-        )
-        if self._peak:
-            finding += f" These change p most: {_strongest(over, self._peak.effects)}."
-        return [diagnose("many-nuisances", finding)] * (len(over) > MANY_PARAMETERS)
 
-    def _diagnose_edges(self, over: Sequence[str], peak: Peak) -> list[Diagnostic]:
-        """An RFit range is meant to be used to its ends."""
-        domain, is_rfit = self._domain, self._ratio.null.model._space.rfit
-        is_at_edge = ((peak.point == domain.lower) | (peak.point == domain.upper)) & ~is_rfit
-        is_at_edge &= peak.point != domain.centre
-        effects = peak.effects * is_at_edge[domain.over] * (peak.effects > self._settings.rtol)
-        finding = (
-            f"The largest p lies at an end of the range of {_strongest(over, effects)}, and so "
-            "depends on it."
-        )
+def diagnose_peak(domain: Domain, peak: Peak, rtol: float) -> list[Diagnostic]:
+    """Too many parameters; and bounds that the peak lies on, if they move p by more than `rtol`."""
+    names, found = domain.names, []
+    if len(names) > MANY_PARAMETERS:
+        finding = f"The largest p over {len(names)} parameters cannot be found reliably."
+        if strongest := _strongest(names, peak.effects):
+            finding += f" These seem to change p most: {strongest}."
+        found.append(diagnose("many-nuisances", finding))
+    effects = peak.effects * domain.is_at_edge(peak.point) * (peak.effects > rtol)
+    if edges := _strongest(names, effects):
+        finding = f"The largest p lies at an end of the range of {edges}, and so depends on it."
         remedy = "Check that range, or choose the parameters with over=."
-        edge = diagnose(
-            "largest-p-at-edge", finding, remedy=remedy if self._settings.beta else None
-        )
-        return [edge] * bool(effects.any())
+        found.append(diagnose("largest-p-at-edge", finding, remedy=remedy * domain.is_round))
+    return found
 
 
 def _strongest(names: Sequence[str], effects: Floats) -> str:

@@ -24,7 +24,6 @@ import numpy as np
 from scipy import special
 
 from pyhf_pvalues._arrays import Floats, Integers
-from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._inference.largest_p.domain import Domain
 from pyhf_pvalues._model.input_function import kind_of
 from pyhf_pvalues._model.inputs import Input
@@ -158,8 +157,7 @@ class Sites:
             raise Stopped("out-of-toys")
         else:
             probe, goal = StreamProbe(stream, _PILOT_BUDGET), Goal(self.threshold, _PILOT_RTOL)
-            found = tune_geometric(experiment, goal, probe, probe.rng)
-            for proposal in islice((p for p in found if not isinstance(p, Diagnostic)), rounds + 1):
+            for proposal in islice(tune_geometric(experiment, goal, probe, probe.rng), rounds + 1):
                 record.proposal = as_stored(proposal)
         record.finished, record.in_use, record.is_frozen = {}, set(), True
         run.ledger.streams[name] = record
@@ -212,7 +210,7 @@ class Sites:
         )
 
     def _hints(self, point: Floats, threshold: float) -> Hints:
-        return self.ratio.experiment(self.domain.completed(point[None])[0]).hints(threshold)
+        return self.ratio.hints_at(self.domain.completed(point[None])[0])(threshold)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 import pyhf_pvalues as pv
 from validation import checks, parallel
 from validation.problems import COVERAGE, Problem
+from validation.problems.inverted import INVERTED, Inverted
 
 FULL_SEEDS = 300
 MEAN_LIMIT = 0.3
@@ -20,7 +21,7 @@ MERGED = 4
 """The number of runs in a merged result."""
 
 QUICK_SEEDS = 12
-QUICK_PROBLEMS = ("bounded-4sigma", "mass-ordering", "one-bin")
+QUICK_PROBLEMS = ("bounded-4sigma", "mass-ordering", "one-bin", "interval")
 
 
 class Outcome(NamedTuple):
@@ -33,6 +34,8 @@ class Outcome(NamedTuple):
 class Pulls:
     name: str
     outcomes: list[Outcome]
+    may_be_narrow: bool = False
+    """The error of a limit or an interval also covers jumps and plateaus that it may not meet."""
 
     @property
     def mean(self) -> float:
@@ -52,6 +55,7 @@ class Pulls:
         # The limits allow for the noise of FULL_SEEDS runs. Fewer get 3σ of their extra noise.
         extra = 3 * math.sqrt(max(1 / len(self.outcomes) - 1 / FULL_SEEDS, 0))
         narrowest, widest = WIDTH_LIMITS
+        narrowest *= not self.may_be_narrow
         return (
             abs(self.mean) <= MEAN_LIMIT + extra
             and narrowest - extra / math.sqrt(2) <= self.width <= widest + extra / math.sqrt(2)
@@ -92,6 +96,28 @@ def measure(problem: Problem, seeds: range, merge: bool, jobs: int) -> list[Pull
     return [single, Pulls(f"  {MERGED} merged", [group[-1] for group in groups])]
 
 
+def run_inverted(problem: Inverted, seed: int) -> tuple[Any, bool, int]:
+    result = problem.run(seed=seed, rtol=problem.rtol, workers=1, progress=False)
+    return problem.read(result), result.precise, result.n_toys
+
+
+def measure_inverted(problem: Inverted, seeds: range, jobs: int) -> list[Pulls]:
+    """One row for each of its numbers."""
+    runs, answers = parallel.run_all(partial(run_inverted, problem), seeds, jobs), problem.answers()
+    click.echo(f"{problem.name}: done", err=True)
+    return [
+        Pulls(
+            f"{problem.name}: {label}",
+            [
+                Outcome((values[i] - answers[i]) / errors[i], *rest)
+                for (values, errors), *rest in runs
+            ],
+            may_be_narrow=True,
+        )
+        for i, label in enumerate(problem.labels)
+    ]
+
+
 @click.command(help=__doc__)
 @click.option(
     "--seeds",
@@ -101,7 +127,7 @@ def measure(problem: Problem, seeds: range, merge: bool, jobs: int) -> list[Pull
 @click.option(
     "--only",
     multiple=True,
-    type=click.Choice([problem.name for problem in COVERAGE]),
+    type=click.Choice([problem.name for problem in (*COVERAGE, *INVERTED)]),
     metavar="NAME",
     help="Just this problem; may be repeated.",
 )
@@ -113,23 +139,28 @@ def main(
     seeds: int | None, only: tuple[str, ...], merge: bool, jobs: int, seed: int, quick: bool
 ) -> None:
     checks.silence_warnings()
-    names = only or (QUICK_PROBLEMS if quick else [problem.name for problem in COVERAGE])
+    names = only or (
+        QUICK_PROBLEMS if quick else [problem.name for problem in (*COVERAGE, *INVERTED)]
+    )
     seed_range = range(seed, seed + (seeds or (QUICK_SEEDS if quick else FULL_SEEDS)))
     measured = [
-        (problem, pulls)
+        (f"{problem.significance:.1f}", problem.rtol, pulls)
         for problem in COVERAGE
         if problem.name in names
         for pulls in measure(problem, seed_range, merge, jobs)
     ]
+    measured += [
+        ("", problem.rtol, pulls)
+        for problem in INVERTED
+        if problem.name in names
+        for pulls in measure_inverted(problem, seed_range, jobs)
+    ]
     checks.show(
-        "Pulls: (p − answer) / error",
+        "Pulls: (value − answer) / error",
         ["", "σ", "rtol", "runs", "mean", "width", "worst", "precise", "median toys", ""],
-        [
-            [pulls.name, f"{problem.significance:.1f}", f"{problem.rtol:g}", *pulls.cells]
-            for problem, pulls in measured
-        ],
+        [[pulls.name, sigmas, f"{rtol:g}", *pulls.cells] for sigmas, rtol, pulls in measured],
     )
-    checks.conclude(pulls.are_honest for _, pulls in measured)
+    checks.conclude(pulls.are_honest for *_, pulls in measured)
 
 
 if __name__ == "__main__":

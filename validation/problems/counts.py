@@ -12,19 +12,23 @@ def counting(name: str, experiment: Counting, rtol: float) -> Problem:
     return _discovery(name, experiment, exact.discovery(experiment), rtol)
 
 
-def sparse_bins(whole: Counting, n_parts: int, rtol: float) -> Problem:
+def cut_into(whole: Counting, n_parts: int) -> Counting:
     """Each bin of `whole` cut into `n_parts` equal ones, most of them empty.
 
-    With a known background, q0 depends only on the total of the bins that share a ratio of signal
-    to background, so p0 is that of `whole`.
+    With a known background, a likelihood ratio depends only on the total of the bins that share a
+    ratio of signal to background, so all p-values are those of `whole`.
     """
 
     def cut(yields: np.ndarray) -> list[float]:
         return np.repeat(yields / n_parts, n_parts).tolist()
 
     dealt = [len(range(part, int(n), n_parts)) for n in whole.observed for part in range(n_parts)]
-    parts = Counting(cut(np.array(whole.signal)), cut(np.array(whole.background)), None, dealt)
-    return _discovery(f"sparse-bins-{len(dealt)}", parts, exact.discovery(whole), rtol)
+    return Counting(cut(np.array(whole.signal)), cut(np.array(whole.background)), None, dealt)
+
+
+def sparse_bins(whole: Counting, n_parts: int, rtol: float) -> Problem:
+    parts = cut_into(whole, n_parts)
+    return _discovery(f"sparse-bins-{len(parts.observed)}", parts, exact.discovery(whole), rtol)
 
 
 def _discovery(name: str, experiment: Counting, p: float, rtol: float) -> Problem:

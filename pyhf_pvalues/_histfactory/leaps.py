@@ -15,6 +15,7 @@ from pyhf_pvalues._histfactory.tables import Tables, parameters_of
 # A cell is wild if one sigma changes the logarithm of its norm by more than _WILD, and _REACH
 # sigmas change its bin by more than _NOTICEABLE of the bin's. Each costs up to three fits.
 _WILD, _REACH, _NOTICEABLE = 1.0, 2.0, 0.5
+_LARGE_FACTOR = 5.0  # for the cell's own factors in the shorter leap: they are barely constrained
 
 # A kink is crossed from this many times the distance at which that pays to first order, plus this
 # many sigmas. Wider margins cost more fits.
@@ -76,12 +77,16 @@ def leaps_of(tables: Tables) -> Leaps:
     for cell in np.flatnonzero(is_wild).tolist():
         own = norms.sample == sample[cell]
         grow, can_vanish = unit(normed[own], growth[own]), cells.nominal[cell] < _REACH * down[cell]
-        steps += [length * grow + can_vanish * shift(cell, rise) for length in (_REACH, _REACH / 2)]
+        lifted, floor = can_vanish * shift(cell, rise), np.full(n_parameters, -np.inf)
+        own_factors = factors.parameter[factors.first[cell] : factors.first[cell + 1]]
+        floor[own_factors] = 1
+        raised = floor.copy()
+        raised[np.intersect1d(own_factors, tables.local)] = _LARGE_FACTOR
+        steps += [_REACH * grow + lifted, _REACH / 2 * grow + lifted]
+        least += [floor, raised]
         if can_vanish and cells.clip[cell] < 0:
             steps.append(grow + _REACH * shift(cell, fall))
-        floor = np.full(n_parameters, -np.inf)
-        floor[factors.parameter[factors.first[cell] : factors.first[cell + 1]]] = 1
-        least += [floor] * (len(steps) - len(least))
+            least.append(floor)
     sides = ([shift(cell, slopes) for cell in tables.kinks.cell] for slopes in (rise, fall))
     return Leaps._make(np.reshape(each, (-1, n_parameters)) for each in (steps, least, *sides))
 

@@ -13,7 +13,7 @@ import numpy as np
 
 import pyhf_pvalues as pv
 from pyhf_pvalues._fitting.global_fit import scattered
-from pyhf_pvalues._inference.run_file import RunFile
+from pyhf_pvalues._runfile.run_file import RunFile
 from pyhf_pvalues._statistic.likelihood_ratio import ModelRatio
 from validation.benchmark import model_options, read_model
 from validation.checks import conclude, quick_option, show, silence_warnings

@@ -333,7 +333,7 @@ class CLs(Ordering):
         return math.sqrt(formula.statistic), -float(special.ndtri_exp(formula.log_tails(q)[0][0]))
 
     def _axes(self, values: Floats, fits: Minima) -> list[Floats]:
-        """The way in which q grows. Where that is the way to the background, all values share it."""
+        """The way in which q grows. Where it leads to the background, all values share it."""
         straight = self._metric.straightened
         steps = straight(self._other_truths[0].predicted) - straight(fits.predicted)
         axes = [self._metric.axes(step[None]) for step in steps]

@@ -11,9 +11,9 @@ from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.inversion import tails
+from pyhf_pvalues._inference.inversion.cls_ordering import CLs
 from pyhf_pvalues._inference.inversion.inverted_test import InvertedTest, ScanResult, joined_rows
 from pyhf_pvalues._inference.inversion.nuisances import cls_ordering, wording
-from pyhf_pvalues._inference.inversion.orderings import CLs
 from pyhf_pvalues._inference.inversion.scan import Target
 from pyhf_pvalues._inference.inversion.stretches import averaged
 from pyhf_pvalues._model.model import Model

@@ -16,8 +16,8 @@ from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._fitting.global_fit import search
 from pyhf_pvalues._formulae import BAND_SIGMAS, Asimov
 from pyhf_pvalues._inference.inversion import tails
+from pyhf_pvalues._inference.inversion.cls_ordering import CLs, values_for
 from pyhf_pvalues._inference.inversion.construction import Construction, Ensemble
-from pyhf_pvalues._inference.inversion.orderings import CLs, values_for
 from pyhf_pvalues._inference.inversion.scan import MOST_GROWTH, first_toys
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._running.run import Run, Stopped

@@ -18,8 +18,9 @@ from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._errors import ImpossibleDataError
 from pyhf_pvalues._fitting.fitter import Fitter
 from pyhf_pvalues._fitting.lockstep import Minima
+from pyhf_pvalues._inference.inversion.cls_ordering import CLs
 from pyhf_pvalues._inference.inversion.construction import Ensemble, Node
-from pyhf_pvalues._inference.inversion.orderings import CLs, FeldmanCousins, Ordering, Reading
+from pyhf_pvalues._inference.inversion.orderings import FeldmanCousins, Ordering, Reading
 from pyhf_pvalues._inference.inversion.pool import OwnToys, Truth, key_of
 from pyhf_pvalues._inference.inversion.stretches import in_sigmas
 from pyhf_pvalues._inference.largest_p.domain import Domain

@@ -1,10 +1,9 @@
-"""The two tests that are inverted: Feldman and Cousins's, and CLs.
+"""A test that is to be inverted, and Feldman and Cousins's. That of limits is in `cls_ordering`.
 
 An ordering fits the observed data at the values to be tested, says which toys each one needs, and
 reads its p-values off them, beside the asymptotic ones.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -13,19 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from pyhf_pvalues._arrays import Floats, Mask
+from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._errors import ImpossibleDataError, InputError
 from pyhf_pvalues._fitting.dictionary import Dictionary
 from pyhf_pvalues._fitting.fitter import Starts
 from pyhf_pvalues._fitting.lockstep import Minima
 from pyhf_pvalues._fitting.multistart import may_have_local_minima
-from pyhf_pvalues._formulae import Asimov, log_chi2_tail
+from pyhf_pvalues._formulae import log_chi2_tail
 from pyhf_pvalues._inference.inversion import tails
 from pyhf_pvalues._inference.inversion.construction import Construction, Ensemble, Node
 from pyhf_pvalues._inference.inversion.pool import Aim, Metric, SharedToys, Truth
 from pyhf_pvalues._inference.inversion.profile import Profile, Survey
-from pyhf_pvalues._inference.inversion.stretches import in_sigmas
 from pyhf_pvalues._inference.inversion.toy_fits import PoolFitter
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._running.run import Run
@@ -33,10 +31,9 @@ from pyhf_pvalues._running.settings import Settings
 from pyhf_pvalues._statistic.hypothesis import Hypothesis
 from pyhf_pvalues._statistic.likelihood_ratio import ModelRatio
 
-_BEYOND = 2.0  # sigmas past the level, by the formula, up to which values are tested closely
-_HOPELESS = 3.5  # likewise, past which a value's toys need not be aimed at its tail
-_BULK = 1.3  # sigmas within which a hypothesis's own toys cover its tail well enough
-_DETOUR = 1.4  # over their separation by the Asimov data: how far two hypotheses may lie apart
+BEYOND = 2.0  # sigmas past the level, by the formula, up to which values are tested closely
+HOPELESS = 3.5  # likewise, past which a value's toys need not be aimed at its tail
+BULK = 1.3  # sigmas within which a hypothesis's own toys cover its tail well enough
 _ZERO = 1e-7  # a smaller statistic is the noise of its two fits
 
 
@@ -253,7 +250,7 @@ class FeldmanCousins(Ordering):
         landscape, (column,) = self.best.fitter.landscape, profile.columns
         profile.dictionaries = self._lobes
         span = float(landscape.lower[column]), float(landscape.upper[column])
-        return Survey([profile], span, profile.roots, self.radius + _BEYOND)
+        return Survey([profile], span, profile.roots, self.radius + BEYOND)
 
     def asymptotic(self, values: Floats, deviance: Floats) -> Floats:
         return np.exp(log_chi2_tail(self.statistic(values, deviance), len(self.names)))[:, None]
@@ -262,7 +259,7 @@ class FeldmanCousins(Ordering):
         """The tail lies on both sides of one parameter, and in a ring around two."""
         root = float(np.sqrt(self.statistic(np.array([node.values]), np.array([node.deviance]))[0]))
         own = Aim(node.truths[0], axes, (0, 0), share=0.35)
-        if not (len(axes) and _BULK < root < self.radius + _HOPELESS):
+        if not (len(axes) and BULK < root < self.radius + HOPELESS):
             return [own]
         n_aims = 2 if len(axes) == 1 else int(np.clip(2.5 * root, 4, 12))
         angles = 2 * np.pi * np.arange(n_aims) / n_aims
@@ -272,128 +269,3 @@ class FeldmanCousins(Ordering):
     def _read(self, toys: Ensemble) -> Reading:
         p = tails.tail(toys)
         return Reading(p.envelope()[:, None], p)
-
-
-class CLs(Ordering):
-    """The observed CLs of q̃ or q, then its five expected values."""
-
-    is_one_sided = True
-
-    def __init__(self, model: Model, poi: str, level: float, settings: Settings) -> None:
-        super().__init__(model, [poi], level, settings)
-        self.is_tilde = model.parameters[poi].bounds[0] == 0
-        self.has_background = True
-        """The data are possible without a signal."""
-        self.background = self._fit_background()
-        (truth,) = self._truths(self.background, {})
-        self.asimov = Profile(self.best.fitter, self._columns, truth.predicted, truth.point)
-        self._other_truths = tuple(self._truths(self.background, self._generate_at("background")))
-        self._asimov_statistics: dict[float, float] = {}
-
-    def survey(self, upper: float) -> Survey:
-        """From no signal up. Below the best fit only the band is in question."""
-
-        def roots() -> Floats:
-            is_below = self.profile.values[:, 0] < self.best_fit[0]
-            # The band's last limit lies 2σ beyond the median one.
-            return np.minimum(
-                np.where(is_below, np.inf, self.profile.roots()), self.asimov.roots() - 1
-            )
-
-        reach = float(in_sigmas(self.level)) + _BEYOND
-        return Survey([self.profile, self.asimov], (0.0, upper), roots, reach)
-
-    def formulae(self, values: Floats) -> list[Asimov]:
-        """The asymptotic distributions at each value, from the background's Asimov data."""
-        known = self._asimov_statistics
-        if new := sorted(set(values[:, 0].tolist()) - known.keys()):
-            column = np.array(new)[:, None]
-            deviance = self.asimov.fit(column, *self.asimov.near(column)).deviance
-            known.update(zip(new, self.asimov.roots(deviance).clip(max=1e50) ** 2, strict=True))
-        return [Asimov(float(known[value]), self.is_tilde) for value in values[:, 0].tolist()]
-
-    def asymptotic(self, values: Floats, deviance: Floats) -> Floats:
-        pairs = zip(self.formulae(values), self.statistic(values, deviance), strict=True)
-        return np.array([[each.cls(statistic), *each.expected()] for each, statistic in pairs])
-
-    def diagnose(self, nodes: Sequence[Node]) -> list[Diagnostic]:
-        failed = [diagnose("fit-failed")] * (not self.background.converged[0])
-        return [*super().diagnose(nodes), *failed, *self.model._diagnose(self.background.points)]
-
-    def depth(self, node: Node) -> tuple[float, float]:
-        """How many sigmas the background and the observed data lie below the node's signal."""
-        values, predicted = np.array([node.values]), [each.predicted for each in node.truths]
-        signal, background, data = self._metric.place(np.array([*predicted, self.model._measured]))
-        distance = float(np.linalg.norm(background - signal))
-        if self._is_direct(values, np.array([distance]))[0]:
-            return distance, max(float((data - signal) @ (background - signal)), 0) / (
-                distance + 1e-9
-            )
-        (formula,), q = self.formulae(values), self.statistic(values, np.array([node.deviance]))
-        return math.sqrt(formula.statistic), -float(special.ndtri_exp(formula.log_tails(q)[0][0]))
-
-    def _axes(self, values: Floats, fits: Minima) -> list[Floats]:
-        """The way in which q grows. Where it leads to the background, all values share it."""
-        straight = self._metric.straightened
-        steps = straight(self._other_truths[0].predicted) - straight(fits.predicted)
-        axes = [self._metric.axes(step[None]) for step in steps]
-        lengths = np.linalg.norm(self._metric.sigmas(steps), axis=1)
-        if len(rows := np.flatnonzero(~self._is_direct(values, lengths))):
-            for row, local in zip(rows, super()._axes(values[rows], fits.take(rows)), strict=True):
-                axes[row] = local
-        return axes
-
-    def _is_direct(self, values: Floats, distances: Floats) -> Mask:
-        """Whether these distances from the background are due to the signal, more than to pulls."""
-        separations = np.sqrt([each.statistic for each in self.formulae(values)])
-        return np.asarray(distances < _DETOUR * separations + _BULK / 2)
-
-    def _aims(self, node: Node, axes: Floats) -> list[Aim]:
-        """Each hypothesis, and the tails in which the observed and the expected CLs are decided."""
-        if node.values[0] == 0:
-            return []
-        (signal, background), (separation, observed) = node.truths, self.depth(node)
-        at_level = float(in_sigmas(self.level))
-        aims = [
-            (signal, 0.0, 0.2),
-            (background, 0.0, 0.3),
-            (signal, min(separation, at_level), 0.1),
-        ]
-        if node.values[0] > self.best_fit[0]:
-            aims += [(signal, observed, 0.25), (background, max(observed - separation, 0), 0.05)]
-        if separation < at_level + _HOPELESS:
-            aims.append((signal, separation + _BULK, 0.1))
-        return [Aim(truth, axes, (offset,), share) for truth, offset, share in aims]
-
-    def _read(self, toys: Ensemble) -> Reading:
-        cls = tails.cls(toys)
-        return Reading(
-            np.column_stack([cls.envelope(), tails.band(toys)]), cls, tails.tail(toys, 1)
-        )
-
-    def _fit_background(self) -> Minima:
-        """Where nothing but a signal can give the data, the fit to a signal that vanishes."""
-        (poi,), best = self.names, self.best.optimum.point
-        try:
-            found = Hypothesis.of(self.model.fix({poi: 0}), self.settings.minimizer).optimum
-            return self.profile.fit(np.zeros((1, 1)), found.point)
-        except ImpossibleDataError:
-            self.has_background = False
-            fit = self.profile.fit(1e-3 * best[None, self._columns], best)
-            fit.points[:, self._columns] = 0
-            return fit._replace(predicted=self.best.fitter.landscape.theory.predict(fit.points))
-
-    def _generate_at(self, hypothesis: str) -> Mapping[str, Any]:
-        return values_for(hypothesis, self.settings.generate_at, self.names[0])
-
-
-def values_for(hypothesis: str, generate_at: Mapping[str, Any] | None, poi: str) -> dict[str, Any]:
-    """The nuisance parameters that `generate_at` sets for the "signal" or the "background"."""
-    values = generate_at or {}
-    if any(isinstance(each, Mapping) for each in values.values()):
-        if not set(values) <= {"signal", "background"}:
-            raise InputError('generate_at takes parameters, or "signal" and "background".')
-        values = values.get(hypothesis, {})
-    return {
-        name: value for name, value in values.items() if name != poi
-    }  # any result's point serves

@@ -1,9 +1,10 @@
 """An invented search for a heavy particle that decays to a light, invisible one.
 
 It writes what HEPData would offer, a background-only workspace and a patchset of signals, into
-the folder `search`. Then it draws the exclusion contours from toys. So does the command
+the folder `search`, of which examples/search is a copy. Then it draws the exclusion contours from
+toys. So does the command
 
-    pyhf-pvalues grid search --plot contour.pdf
+    pyhf-pvalues grid examples/search --plot contour.pdf
 """
 
 import json
@@ -18,7 +19,7 @@ import pyhf_pvalues as pv
 EDGES = np.array([100, 250, 450, np.inf])  # of the bins in missing energy, in GeV
 
 
-def background(events=(7.0, 1.6, 0.3), observed=(9, 2, 0)):
+def background(events=(2.2, 0.4, 0.1), observed=(3, 0, 0)):
     """Few events in the signal region, with a control region that measures their rate."""
 
     def channel(name, events, uncertainty):
@@ -39,7 +40,7 @@ def patch(heavy, light):
     """The cross section falls with the heavy mass, and a small mass gap leaves little to see."""
     energy = (heavy**2 - light**2) / (2 * heavy)
     shares = np.diff(stats.gamma.cdf(EDGES, 4, scale=energy / 4))
-    events = (7 * (heavy / 700) ** -4.5 * shares).round(4).tolist()
+    events = (5.5 * (heavy / 700) ** -4.5 * shares).round(4).tolist()
     strength = {"name": "mu", "type": "normfactor", "data": None}
     sample = {"name": "signal", "data": events, "modifiers": [strength]}
     return {
@@ -59,7 +60,7 @@ def write_search(folder, step=100):
     patchset = {"metadata": metadata, "patches": [patch(*m) for m in masses], "version": "1.0.0"}
     Path(folder).mkdir(exist_ok=True)
     Path(folder, "BkgOnly.json").write_text(json.dumps(background()))
-    Path(folder, "discovery.json").write_text(json.dumps(background([1.9], [2])))  # in one bin
+    Path(folder, "discovery.json").write_text(json.dumps(background([2.7], [3])))  # in one bin
     Path(folder, "patchset.json").write_text(json.dumps(patchset))
 
 

@@ -62,6 +62,15 @@ def test_bump_hunt(output_of):
     assert local - 1.2 < everywhere < local - 0.4
 
 
+def test_the_example_search_is_what_its_script_writes(tmp_path):
+    runpy.run_path(str(EXAMPLES / "signal_grid.py"))["write_search"](tmp_path)
+    written, kept = (
+        {each.name: each.read_text() for each in folder.iterdir()}
+        for folder in (tmp_path, EXAMPLES / "search")
+    )
+    assert written == kept
+
+
 def test_the_signal_grid_has_a_contour(tmp_path):
     runpy.run_path(str(EXAMPLES / "signal_grid.py"))["write_search"](tmp_path, step=300)
     grid = pv.exclusion_grid(pv.signals(tmp_path), seed=1, workers=1)

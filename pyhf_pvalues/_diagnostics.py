@@ -8,7 +8,14 @@ from typing import NamedTuple
 
 
 class Diagnostic(NamedTuple):
-    """A doubt about a result, or a remark on it."""
+    """A doubt about a result, or a remark on it. Every result lists its own as `diagnostics`.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> fit = pv.fit(pv.from_pyhf("examples/demo_workspace.json").blind())
+        >>> [(each.code, each.is_serious) for each in fit.diagnostics]
+        [('blinded', False)]
+    """
 
     code: str
     """Short and fixed, such as "nuisance-at-bound". Each has an entry in the manual."""

@@ -11,7 +11,16 @@ from typing import Any
 
 
 class PValueError(Exception):
-    """The base of every error that this package raises."""
+    """The base of every error that this package raises. Those for bad input are `ValueError` too.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> try:
+        ...     pv.from_pyhf("examples/demo_workspace.json").fix(lumo=1)
+        ... except pv.PValueError as error:
+        ...     print(error)
+        There is no parameter named 'lumo'. Did you mean 'lumi'?
+    """
 
 
 class InputError(PValueError, ValueError):
@@ -46,7 +55,15 @@ class Interrupted(KeyboardInterrupt):
 
 
 class PValueWarning(UserWarning):
-    """The base of every warning that this package gives."""
+    """The base of every warning that this package gives, as for a result that is not precise.
+
+    Example:
+        To stop a script at any doubtful result:
+
+        >>> import warnings
+        >>> import pyhf_pvalues as pv
+        >>> warnings.simplefilter("error", pv.PValueWarning)
+    """
 
 
 _is_silenced = ContextVar("is_silenced", default=False)

@@ -44,7 +44,15 @@ def hypotest(
 
     Args:
         calctype: "toybased", or "asymptotics" to hand over to pyhf.
-        kwargs: `test_stat`, `ntoys`, `track_progress`, and the options of the toy tests.
+        kwargs: `test_stat`, `ntoys`, `track_progress`, and the options of all toy tests.
+
+    Example:
+        >>> import pyhf
+        >>> from pyhf_pvalues.infer import hypotest
+        >>> pdf = pyhf.simplemodels.uncorrelated_background([6.0], [9.0], [3.0])
+        >>> cls = hypotest(1.0, [9, *pdf.config.auxdata], pdf, rtol=0.02, seed=1)
+        >>> round(float(cls), 1)
+        0.2
     """
     arguments = data, pdf, init_pars, par_bounds, fixed_params
     flags = return_tail_probs, return_expected, return_expected_set, return_calculator
@@ -75,7 +83,15 @@ def upper_limit(
     """As pyhf's `upper_limit`: the observed limit, the five expected ones, and maybe the scan.
 
     Without `scan`, the points are chosen for you. A limit beyond the points or the parameter's
-    range comes with a warning. `hypotest`'s `return_` flags shape the results of the scan.
+    range comes with a warning. The flags of `hypotest` shape the results of the scan.
+
+    Example:
+        >>> import pyhf
+        >>> from pyhf_pvalues.infer import upper_limit
+        >>> pdf = pyhf.simplemodels.uncorrelated_background([1.0], [0.3], [0.1])
+        >>> observed, expected = upper_limit([0, *pdf.config.auxdata], pdf, rtol=0.03, seed=1)
+        >>> round(float(observed)), len(expected)
+        (3, 5)
     """
     level = _limits.checked_level(level)
     if hypotest_kwargs.get("test_stat") == "q0":

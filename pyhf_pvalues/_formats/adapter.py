@@ -44,7 +44,9 @@ def from_pyhf(
     verify: bool = True,
     clip: bool = False,
 ) -> Model:
-    """The model of a pyhf analysis. Parameters keep pyhf's names, such as `gamma[0]`.
+    """The `Model` of a pyhf analysis. Parameters keep pyhf's names, such as ``gamma[0]``.
+
+    A model with custom modifiers runs through pyhf's own prediction, far more slowly, and warns.
 
     Args:
         source: A workspace as a path, a dict or a `pyhf.Workspace`; or a `pyhf.Model`.
@@ -56,6 +58,15 @@ def from_pyhf(
         signal: The name of one of the patchset's signals.
         verify: Whether to refuse a patchset whose digest is not that of the workspace.
         clip: Whether to keep each sample's yield at or above 0, as ROOT's HistFactory does.
+
+    Example:
+        >>> import pyhf
+        >>> import pyhf_pvalues as pv
+        >>> pv.from_pyhf("examples/demo_workspace.json")
+        <Model 'demo_workspace.json': 50 observables, 43 free parameters>
+        >>> pdf = pyhf.simplemodels.uncorrelated_background([6.0], [9.0], [3.0])
+        >>> list(pv.from_pyhf(pdf, data=[9]).parameters)
+        ['mu', 'uncorr_bkguncrt[0]']
     """
     analysis, diagnostics = load_analysis(
         source,

@@ -81,7 +81,9 @@ class Signals(Mapping[str, Model]):
     def where(self, function: Callable[..., Any] | None = None, /, **values: Any) -> Self:
         """The signals with these coordinates, for which `function` of the coordinates is true.
 
-        For example, `where(m3=60)` or `where(lambda m1, m2: m1 - m2 > 200)`.
+        >>> import pyhf_pvalues as pv
+        >>> list(pv.signals("examples/search").where(lambda m_heavy: m_heavy < 600, m_light=300))
+        ['signal_400_300', 'signal_500_300']
         """
         for label in values.keys() - self.labels:
             raise unknown_name("label", label, self.labels)
@@ -104,7 +106,7 @@ class Signals(Mapping[str, Model]):
         return self.only(names)
 
     def only(self, names: Iterable[str]) -> Self:
-        """Just these signals, which is all that a worker needs to be sent."""
+        """The signals of these names."""
         return replace(self, _signals={name: self._signal(name) for name in names})
 
     def __getitem__(self, name: str) -> Model:
@@ -160,7 +162,10 @@ def signals(
     verify: bool = True,
     clip: bool = False,
 ) -> Signals:
-    """The signals of a search. A faulty one raises an error only when it is asked for.
+    """The signals of a search, as a lazy mapping from their names to models.
+
+    A faulty signal raises an error only when it is asked for. The keywords that are not listed
+    here are those of `from_pyhf`, and apply to every signal.
 
     Args:
         source: A background-only workspace; or a folder or archive from HEPData, with a patchset
@@ -168,7 +173,13 @@ def signals(
         patchset: For a workspace: a path, a dict or a `pyhf.PatchSet`.
         region: Which one, if the download has several.
 
-    The other keywords are those of `from_pyhf`, and apply to every signal.
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> signals = pv.signals("examples/search")
+        >>> signals.labels, signals.coordinates["signal_700_100"]
+        (('m_heavy', 'm_light'), (700, 100))
+        >>> signals["signal_700_100"].poi
+        'mu'
     """
     (background, found, loose), files = _download(source, patchset, region)
     further, diagnostics = read_patches(patches), []

@@ -75,6 +75,16 @@ class ToyCalculator:
 
     `ntoys`, where given, is a budget for each hypothesis. q0 always tests the value 0. The
     attributes, such as `data`, may be changed later.
+
+    Example:
+        >>> import pyhf
+        >>> from pyhf_pvalues.infer import ToyCalculator
+        >>> pdf = pyhf.simplemodels.uncorrelated_background([6.0], [9.0], [3.0])
+        >>> calculator = ToyCalculator([9, *pdf.config.auxdata], pdf, rtol=0.02, seed=1)
+        >>> observed = calculator.teststatistic(1.0)
+        >>> clsb, clb, cls = calculator.pvalues(observed, *calculator.distributions(1.0))
+        >>> round(float(cls), 1)
+        0.2
     """
 
     def __init__(
@@ -101,6 +111,7 @@ class ToyCalculator:
         self._follow_attributes()
 
     def teststatistic(self, poi_test: Any) -> Any:
+        """The statistic of the observed data."""
         return tensor(self._test(poi_test).statistic)
 
     def distributions(

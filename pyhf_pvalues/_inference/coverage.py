@@ -112,10 +112,21 @@ def coverage(
 ) -> Coverage:
     """How often intervals for the parameter of interest hold its true value.
 
+    Experiments are simulated at one point. Each gets Wilks' interval, and that of `interval`.
+
     Args:
         at: The true values. Other parameters are at their starts. The observed data play no part.
-        options: As for `compare`. `rtol` is the goal for the errors, relative to `confidence`.
-            The toys are plain ones for any `method`, since no tail is far.
+        options: Those of all toy tests. `rtol` is the goal for the errors, relative to
+            `confidence`. The toys are plain ones for any `method`, since no tail is far.
+
+    Example:
+        Where 0.6 events are expected, Wilks' 68% interval holds the truth in 33% of cases:
+
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda s: [s], {"s": pv.Parameter(1, (0, 20))}, [pv.Poisson("n", 0)])
+        >>> result = pv.coverage(model.with_poi("s"), {"s": 0.6}, seed=1)
+        >>> round(result.asymptotic, 1)
+        0.3
     """
     settings = replace(Settings.of(options), method="plain")
     require_between("confidence", confidence, 0, 1, "such as 0.6827 or 0.95")

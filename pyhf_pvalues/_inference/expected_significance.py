@@ -118,8 +118,11 @@ class ExpectedSignificance(ToyResult):
     poi: str
     poi_true: float
     expected: Band
+    """At the quantiles of q0 with the signal, from −2σ to +2σ."""
     expected_error: Band
+    """It covers the noise of each quantile, and of its p-value."""
     expected_asymptotic: Band
+    """The root of q0 of the Asimov data, plus −2 to +2."""
     is_lower_bound: tuple[bool, ...]
     """No background toy reached that outcome, so its significance is only a bound."""
     generated_at: dict[str, dict[str, float]]
@@ -167,11 +170,18 @@ def expected_significance(
     """The significance that `discovery` would find, if the parameter of interest were `poi_true`.
 
     Toys come from the fits to the data at 0 and at `poi_true`. To keep the data out, give a model
-    made by `blind` or `asimov`.
+    made by `Model.blind` or `Model.asimov`.
 
     Args:
-        options: As for `compare`. `rtol` is relative to the median, or to 1σ if that is more; the
-            band gets twice it. `generate_at` sets nuisance parameters for both hypotheses.
+        options: Those of all toy tests. `rtol` is relative to the median, or to 1σ if that is more;
+            the band gets twice it. `generate_at` sets nuisance parameters for both hypotheses.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda s: [s], {"s": 1}, [pv.Gaussian("x", 0, 1)], poi="s")
+        >>> result = pv.expected_significance(model, poi_true=3, rtol=0.03, seed=1)
+        >>> [round(each) for each in result.expected]
+        [1, 2, 3, 4, 5]
     """
     settings = Settings.of(options)
     return run_test(_SensitivityTest(model, finite_number(poi_true, "poi_true"), settings))

@@ -25,15 +25,17 @@ _ON_BOUND = 1e-3  # in a parameter's scale: nearer than this, the Hessian holds 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(Result):
-    """The best fit of a model to its data."""
+    """The best fit of a model to its data, as `fit` returns it."""
 
     model: str
     parameters: dict[str, float]
+    """The value of each, by name."""
     errors: dict[str, float | None] = field(default_factory=dict)
     """From the Hessian. None for a parameter that is fixed, on its bound, or not determined."""
     pulls: dict[str, float] = field(default_factory=dict)
     """Of each constrained parameter: its shift from the auxiliary measurement, in its sigmas."""
     deviance: float
+    """The least D: −2 ln L, counted from the saturated model."""
     converged: bool
     _covariance: Floats = field(default_factory=lambda: np.empty((0, 0)))
     _held: dict[str, str] = field(default_factory=dict)
@@ -73,10 +75,21 @@ class Fit(Result):
 
 
 def fit(model: Model, *, minimizer: Minimizer | None = None) -> Fit:
-    """The parameters at which D is least, with their errors, correlations and pulls.
+    """The parameters at which the likelihood is largest, with errors, correlations and pulls.
+
+    The fit starts from several points, and takes the best of their minima.
 
     Args:
         minimizer: A function like `scipy.optimize.minimize`, in place of the built-in one.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> inputs = [pv.Gaussian("x", 1.0, 0.3), pv.Gaussian("y", 3.0, 0.4)]
+        >>> best = pv.fit(pv.Model(lambda a, b: [a, a + b], {"a": 0, "b": 0}, inputs))
+        >>> print(f"{best.parameters['b']:.2f} ± {best.errors['b']:.2f}")
+        2.00 ± 0.50
+        >>> round(best.correlation["a"]["b"], 2)
+        -0.6
     """
     best = Hypothesis.of(model, Settings(minimizer=minimizer).minimizer)
     optimum, names = best.optimum, list(model._space.names)

@@ -82,10 +82,24 @@ class GlobalPValue(PValue):
 def global_discovery(signals: Mapping[str, Model], **options: Unpack[Options]) -> GlobalPValue:
     """The p-value of the largest q0 among signals that share their data and their background.
 
+    It includes the look-elsewhere effect. Each toy is fitted with every signal, so the time grows
+    with their number.
+
     Args:
-        signals: From `signals()`, or any mapping from names to models. Each toy is fitted with
-            every one. They may have nuisance parameters of their own.
-        options: As for `compare`. `rtol` holds for the global and for the local p-value.
+        signals: From `signals`, or any mapping from names to models. They may have nuisance
+            parameters of their own; like-named ones are the same parameter.
+        options: Those of all toy tests. `rtol` holds for the global and for the local p-value.
+
+    Example:
+        A signal in either of two bins:
+
+        >>> import pyhf_pvalues as pv
+        >>> bins = [pv.Gaussian("x", 4, 1), pv.Gaussian("y", 0, 1)]
+        >>> left = pv.Model(lambda s: [s, 0 * s], {"s": 1}, bins, poi="s")
+        >>> right = pv.Model(lambda s: [0 * s, s], {"s": 1}, bins, poi="s")
+        >>> result = pv.global_discovery({"left": left, "right": right}, rtol=0.03, seed=1)
+        >>> result.best, round(result.trials_factor)
+        ('left', 2)
     """
     return run_test(_GlobalTest(SignalSet(signals), Settings.of(options)))
 

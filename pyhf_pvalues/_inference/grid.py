@@ -42,17 +42,18 @@ _UNSURE = 2  # Monte Carlo errors: a CLs that is nearer to the level may lie on 
 @result_stored_as("Grid", "level labels coordinates results limits failed")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Grid(ToyResult):
-    """The exclusion tests of many signals. All its mappings are by the signal's name."""
+    """The result of `exclusion_grid`. All its mappings are by the signal's name."""
 
     level: float
     labels: tuple[str, ...]
+    """What the coordinates stand for, such as two masses."""
     coordinates: dict[str, tuple[Any, ...]]
     """One value for each of the `labels`."""
     results: dict[str, Exclusion]
     limits: dict[str, Limit]
     """Empty unless they were asked for."""
     failed: dict[str, str]
-    """Why each of these signals could not be tested."""
+    """Why each of these signals could not be tested. With any, the grid is not precise."""
     changes_side: tuple[str, ...] = field(init=False)
     """The signals that the toys exclude and the asymptotic formula does not, or the reverse."""
 
@@ -66,7 +67,7 @@ class Grid(ToyResult):
 
     @cached_property
     def contours(self) -> dict[str, Any]:
-        """The "observed" contour, and the five "expected" ones, from −2σ to +2σ of CLs.
+        """The "observed" contour, and the five "expected" ones from −2σ of CLs, the widest, to +2σ.
 
         Each is a list of lines: arrays with a row (x, y) for each point, in the two coordinates
         that vary. The lists are empty unless just two do.
@@ -88,11 +89,17 @@ class Grid(ToyResult):
         return super().to_dict() | {key: listed(each) for key, each in both.items()}
 
     def to_csv(self, path: FilePath | None = None) -> str:
-        """One row a signal. Returns the text, and writes it to `path` if there is one."""
+        """CLs, its band and any limits, with errors and asymptotic values, in one row a signal.
+
+        Returns the text, and writes it to `path` if there is one.
+        """
         return written(grid_files.grid_csv(self), path)
 
     def to_harvest(self, path: FilePath | None = None) -> str:
-        """Likewise, the JSON that HistFitter's harvestToContours.py reads."""
+        """The JSON that HistFitter's harvestToContours.py reads, as `to_csv` gives its text.
+
+        The coordinates stand under their labels, and as "x" and "y".
+        """
         return written(grid_files.grid_harvest(self), path)
 
     def to_hepdata(self, folder: FilePath) -> None:
@@ -196,11 +203,19 @@ def exclusion_grid(
     A signal that cannot be tested is listed in `failed`, and the rest go on.
 
     Args:
-        signals: From `signals()`, or any mapping from names to models. One that has no `labels`
+        signals: From `signals`, or any mapping from names to models. One that has no `labels`
             and `coordinates` takes them from the numbers in its names.
         limits: Also find each signal's upper limit.
-        options: As for `compare`. `rtol` is 0.05 by default, and holds for an observed CLs within
-            a factor of 3 of `level`. `max_toys` and `max_seconds` are for the whole grid.
+        options: Those of all toy tests. `rtol` is 0.05 by default, and holds for an observed CLs
+            within a factor of 3 of `level`; elsewhere toys stop once its side is sure. `max_toys`
+            and `max_seconds` are for the whole grid: by default only each signal has a budget.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> signals = pv.signals("examples/search").only(["signal_500_0", "signal_1000_0"])
+        >>> grid = pv.exclusion_grid(signals, seed=1, workers=1)
+        >>> [name for name, result in grid.results.items() if result.cls < 0.05]
+        ['signal_500_0']
     """
     if options.get("rtol") is None:
         options["rtol"] = _RTOL

@@ -14,6 +14,13 @@ def merge(*runs: ToyResult | str | os.PathLike[str]) -> Any:
     """The result of the toys of several results or run files of one test, with different seeds.
 
     Every toy counts alike. Weighting runs by their errors would favour those that came out low.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda s: [s], {"s": 1}, [pv.Gaussian("x", 4, 1)], poi="s")
+        >>> first, second = (pv.discovery(model, rtol=0.1, seed=seed) for seed in (1, 2))
+        >>> pv.merge(first, second).n_toys == first.n_toys + second.n_toys
+        True
     """
     merged = merge_results(_checked(runs))
     for message in () if merged.precise else merged.warnings:

@@ -59,6 +59,7 @@ class SignalRegion(NamedTuple):
     background: float
     """Predicted by the background-only fit without this region."""
     background_error: float
+    """Propagated linearly from the Hessian of that fit."""
     limit: Limit
     """On the number of signal events."""
     discovery: PValue
@@ -96,7 +97,7 @@ class ModelIndependent(ToyResult):
         return written(as_csv(rows), path)
 
     def to_latex(self, path: FilePath | None = None) -> str:
-        """Likewise, a tabular as papers print it. There p is capped at 0.5, and Z at 0."""
+        """A LaTeX tabular, as `to_csv` gives its text. As in papers, p is capped at 0.5."""
         percentage = rounded(100 * (1 - self.level), 6)
         header = ["Region", r"$N_\mathrm{obs}$", r"$N_\mathrm{bkg}$"]
         if self.luminosity:
@@ -190,13 +191,22 @@ def model_independent(
 ) -> ModelIndependent:
     """The limit on the signal events in each of the one-bin `channels`, and its discovery p-value.
 
-    Each row adds a signal to its own channel, and leaves the other `channels` out.
+    Each row adds to its own channel a signal with no systematics, and leaves the other `channels`
+    out. All the rest of the workspace serves as control regions.
 
     Args:
         source: A background-only workspace.
         luminosity: In fb⁻¹, for the limits on the visible cross sections.
-        options: The keywords of `from_pyhf`, and the options of `compare`. `rtol` is 0.02 by
+        level: CLs at the limits.
+        options: The keywords of `from_pyhf`, and the options of all toy tests. `rtol` is 0.02 by
             default. `max_toys` and `max_seconds` are for the whole table.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> source = "examples/search/discovery.json"
+        >>> row = pv.model_independent(source, ["SR"], seed=1, workers=1).rows["SR"]
+        >>> row.observed, round(row.background, 1), 5 < row.limit.limit < 6
+        (3.0, 2.9, True)
     """
     keywords = {key: options.pop(key) for key in _MODEL_KEYWORDS if key in options}
     return table_of(

@@ -59,29 +59,34 @@ P_VALUE_PRIVATE = {key: f"_{key}" for key in ("wilks_share", "is_at_fit", "maxim
 @result_stored_as("PValue", P_VALUE_KEYS, **P_VALUE_PRIVATE)
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PValue(ToyResult):
-    """The probability under the null that the statistic reaches `threshold`."""
+    """The probability `p`, under the null, that the statistic reaches `threshold`."""
 
     statistic: float
+    """Of the observed data."""
     threshold: float
     """The observed statistic, unless another was asked for."""
     log_p: float
+    """The natural logarithm, which is finite even where p is too small for a float."""
     relative_error: float
     is_upper_bound: bool
     """No toy reached the threshold, and p is a bound at 95% confidence."""
     p: float = field(init=False)
     p_error: float = field(init=False)
+    """The Monte Carlo error: one standard deviation."""
     significance: float = field(init=False)
     """One-sided, in sigmas."""
     significance_two_sided: float = field(init=False)
     p_asymptotic: float | None
+    """None where no formula applies."""
     significance_asymptotic: float | None
     dof: int | None
+    """The independent directions that the alternative adds. RFit parameters count as free."""
     nuisances: str = "plug-in"
     p_plug_in: float | None = field(init=False)
     """Beside a largest p, that at the null's fit. Otherwise None."""
     p_plug_in_error: float | None = field(init=False)
     generated_at: dict[str, float]
-    """For a largest p, where it was found. For the hybrid, the medians of what is drawn."""
+    """The toys' parameters. For a largest p, where it was found; for the hybrid, their medians."""
     toys: Toys
     _wilks_share: float | None
     """The asymptotic p is this times the χ² tail."""
@@ -194,15 +199,21 @@ def compare(
 ) -> PValue:
     """The likelihood-ratio test of `null`, with the statistic S = max(0, D_null − D_alternative).
 
-    It is nested where `null` was made from `alternative` by fixing or narrowing. Otherwise it
-    tests `null` against the union of the two.
+    D is the least −2 ln L of a model. The test is nested where `null` was made from `alternative`
+    by fixing or narrowing. Otherwise it tests `null` against the union of the two.
 
     Args:
         signed: Drop the max, for models that are not nested.
         threshold: The statistic whose p-value is wanted, by default the observed one.
-        options: rtol, max_toys, max_seconds, seed, method, generate_at, minimizer, workers,
-            executor, save and progress, as for every toy test. `nuisances` is "plug-in",
-            "supremum" or "berger-boos" (with `over` and `beta`), or "hybrid".
+        options: Those of all toy tests, such as `rtol` and `seed`, with any choice of `nuisances`.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> inputs = [pv.Gaussian("x", 3, 1), pv.Gaussian("y", 4, 1)]
+        >>> model = pv.Model(lambda a, b: [a, b], {"a": 0, "b": 0}, inputs)
+        >>> result = pv.compare(model.fix(a=0, b=0), model, rtol=0.02, seed=1)
+        >>> print(f"S = {result.statistic:.0f}, p = {result.p:.0e}")
+        S = 25, p = 4e-06
     """
     settings = Settings.of(options, NUISANCES)
     threshold = None if threshold is None else finite_number(threshold, "The threshold")
@@ -215,10 +226,22 @@ def compare(
 
 
 def discovery(model: Model, **options: Unpack[Options]) -> PValue:
-    """The p-value of q0 (arXiv:1007.1727, eq. 12): no signal, against a positive one.
+    """The p-value of no signal against a positive one, by q0 (arXiv:1007.1727, eq. 12).
+
+    q0 is −2 ln of the profile likelihood ratio for a parameter of interest of 0, and 0 where the
+    best fit is negative.
 
     Args:
-        options: As for `compare`.
+        options: Those of all toy tests, such as `rtol` and `seed`, with any choice of `nuisances`.
+
+    Example:
+        Twelve events on a known background of three:
+
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda s: [s + 3], {"s": 1}, [pv.Poisson("n", 12)], poi="s")
+        >>> result = pv.discovery(model, rtol=0.03, seed=1)
+        >>> round(result.significance, 1), round(result.significance_asymptotic, 1)
+        (3.8, 3.9)
     """
     return run_test(discovery_test(model, Settings.of(options, NUISANCES)))
 
@@ -230,10 +253,19 @@ def discovery_test(model: Model, settings: Settings) -> "PValueTest":
 
 
 def goodness_of_fit(model: Model, **options: Unpack[Options]) -> PValue:
-    """The p-value of D, constraint terms included: the model against the saturated one.
+    """The p-value of the model against the saturated one, which fits all data exactly.
+
+    The statistic is the least deviance D, constraint terms included. For Gaussian inputs it is χ².
 
     Args:
-        options: As for `compare`.
+        options: Those of all toy tests, such as `rtol` and `seed`, with any choice of `nuisances`.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda a: {"x": [a, a, a]}, {"a": 0}, [pv.Gaussian("x", [0, 2, 4], 1)])
+        >>> result = pv.goodness_of_fit(model, rtol=0.03, seed=1)
+        >>> round(result.statistic, 1), result.dof, round(result.p, 2)
+        (8.0, 2, 0.02)
     """
     settings, null = Settings.of(options, NUISANCES), require_model(model)._without_placeholders()
     return run_test(PValueTest("goodness-of-fit", [null], settings))

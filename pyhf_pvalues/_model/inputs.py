@@ -15,10 +15,30 @@ from pyhf_pvalues._model.numbers import finite_array, positive_array
 
 
 class Input(ABC):
-    """One term of D: a named measurement and its distribution. Subclass it for your own.
+    """One term of the deviance D: a named measurement and its distribution.
 
-    The methods get arrays of the shape of `value`, with one more axis in front for the toys.
-    Methods that cannot take that axis are called once a toy.
+    Subclass it for a distribution of your own. Its methods get arrays of the shape of `value`,
+    with one more axis in front for the toys; those that cannot take that axis are called once a
+    toy. Predictions must be in the units of the measurement. Toys reach out to 30σ.
+
+    Args:
+        name: The key of its prediction in what the theory returns.
+        value: What was measured. An array makes a vector of observables.
+        syst: The half-width of an RFit range, within which the prediction moves for free. It adds
+            the parameter ``<name>_syst``, whose range `Model.bound` can make asymmetric.
+
+    Example:
+        >>> import numpy as np
+        >>> import pyhf_pvalues as pv
+        >>> class WithinTenPerCent(pv.Input):
+        ...     def deviance(self, predicted, measured):
+        ...         return (np.log(measured / predicted) / 0.1) ** 2
+        ...
+        ...     def from_normal(self, predicted, y):
+        ...         return predicted * np.exp(0.1 * y)
+        >>> model = pv.Model(lambda a: [a], {"a": 2}, [WithinTenPerCent("x", 2.5)])
+        >>> round(model.deviance(a=2), 2)
+        4.98
     """
 
     name: str
@@ -49,7 +69,14 @@ class Input(ABC):
 
 
 class Gaussian(Input):
-    """A measurement `value` ± `sigma`, with an RFit range of ± `syst`."""
+    """A measurement `value` ± `sigma`, with an RFit range of ± `syst` (see `Input`).
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda a: [a], {"a": 0}, [pv.Gaussian("x", 3, 0.5, syst=1)])
+        >>> model.deviance(a=1), model.deviance(a=1, x_syst=1)
+        (16.0, 4.0)
+    """
 
     def __init__(
         self, name: str, value: ArrayLike, sigma: ArrayLike, *, syst: ArrayLike = 0
@@ -65,7 +92,16 @@ class Gaussian(Input):
 
 
 class AsymmetricGaussian(Input):
-    """A measurement `value` +`plus` −`minus`: `plus` applies where the prediction is above it."""
+    """A measurement with the error `plus` where the prediction is above `value`, else `minus`.
+
+    Toys follow exp(−D/2). For `syst`, see `Input`.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda a: [a], {"a": 0}, [pv.AsymmetricGaussian("x", 3, 2, 1)])
+        >>> model.deviance(a=5), model.deviance(a=1)
+        (1.0, 4.0)
+    """
 
     def __init__(
         self, name: str, value: ArrayLike, plus: ArrayLike, minus: ArrayLike, *, syst: ArrayLike = 0
@@ -87,7 +123,16 @@ class AsymmetricGaussian(Input):
 
 
 class CorrelatedGaussian(Input):
-    """Measurements `values` of the observables `names`, with a covariance matrix."""
+    """Measurements `values` of the observables `names`, with a covariance matrix.
+
+    The theory predicts each name. For `syst`, one number or one a name, see `Input`.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> pair = pv.CorrelatedGaussian(["x", "y"], [1, 1], [[1, 0.6], [0.6, 1]])
+        >>> round(pv.Model(lambda a: {"x": a, "y": a}, {"a": 0}, [pair]).deviance(a=0), 2)
+        1.25
+    """
 
     def __init__(
         self, names: Sequence[str], values: ArrayLike, covariance: ArrayLike, *, syst: ArrayLike = 0
@@ -110,7 +155,14 @@ class CorrelatedGaussian(Input):
         *,
         syst: ArrayLike = 0,
     ) -> Self:
-        """The same, from the errors and their correlation matrix."""
+        """The measurements, from their errors `sigmas` and their correlation matrix.
+
+        >>> import pyhf_pvalues as pv
+        >>> rho = [[1, 0.5], [0.5, 1]]
+        >>> pv.CorrelatedGaussian.from_correlation(["x", "y"], [0, 0], [1, 2], rho).covariance
+        array([[1., 1.],
+               [1., 4.]])
+        """
         names = _checked_names(names)
         label = ", ".join(names)
         widths = positive_array(sigmas, f"The sigmas of {label}", size=len(names))
@@ -127,7 +179,13 @@ class CorrelatedGaussian(Input):
 
 
 class Poisson(Input):
-    """A count of events, which need not be a whole number."""
+    """A count of events, or an array of counts. They need not be whole numbers.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> pv.Model(lambda s: [s + 1.5], {"s": 1}, [pv.Poisson("n", 0)]).deviance(s=2)
+        7.0
+    """
 
     def __init__(self, name: str, count: ArrayLike) -> None:
         super().__init__(name, count)

@@ -26,19 +26,32 @@ _MOST_SCAN_POINTS = 10_000_000
 
 
 class Model:
-    """A theory with its parameters, and the measurements that it predicts. Models are immutable.
+    """A theory with its parameters, and the measurements that it predicts.
+
+    Together they give the deviance D: −2 ln L, counted from the saturated model. For a workspace,
+    `from_pyhf` makes the model. Models are immutable: methods return new ones, and so chain. Those
+    that take values by name take a mapping, keywords or both.
 
     Args:
-        theory: Called with the parameters as keywords. Returns a mapping from input names to
-            predictions, or a sequence in the order of `inputs`.
+        theory: Called with the parameters as keywords, far from their starts too. Returns a
+            mapping from input names to predictions, or a sequence in the order of `inputs`. Where
+            it raises or returns NaN, fits step back.
         parameters: A `Parameter` for each name, or a bare start value.
-        inputs: The measurements.
+        inputs: The measurements, such as `Gaussian` and `Poisson`.
         poi: The name of the parameter of interest.
         jacobian: Called like `theory`. Returns the derivatives, as a matrix with one row an
             observable and one column a parameter. By default they are taken numerically.
         vectorized: Whether `theory` takes one array a parameter, and returns each prediction with
-            that axis first. By default this is found out, and checked against scalar calls.
+            that axis first, which is far faster. By default this is found out.
         name: A label for tables.
+
+    Example:
+        The examples of the methods use these two models.
+
+        >>> import pyhf_pvalues as pv
+        >>> inputs = [pv.Gaussian("x", 3.0, 1.0), pv.Gaussian("y", 6.0, 0.5)]
+        >>> model = pv.Model(lambda a, b: {"x": a, "y": a * b}, {"a": 1, "b": 1}, inputs, poi="a")
+        >>> workspace = pv.from_pyhf("examples/demo_workspace.json")
     """
 
     _theory: Theory
@@ -96,10 +109,12 @@ class Model:
 
     @property
     def name(self) -> str:
+        """The label that tables show."""
         return self._name
 
     @property
     def poi(self) -> str | None:
+        """The name of the parameter of interest, if there is one."""
         return self._poi
 
     @property
@@ -109,7 +124,11 @@ class Model:
         return {name: Parameter(start, (lower, upper)) for name, start, lower, upper in rows}
 
     def fix(self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> Self:
-        """A model with these parameters fixed at these values. Names may be shell patterns."""
+        """A model with these parameters fixed at these values. Names may be shell patterns.
+
+        >>> workspace.fix({"jet_*": 0}, mu=1)
+        <Model 'demo_workspace.json': 50 observables, 32 free parameters>
+        """
         return self._with(_space=self._space.fix(_merged(values, more)))
 
     def bound(
@@ -118,11 +137,19 @@ class Model:
         /,
         **more: tuple[float, float],
     ) -> Self:
-        """A model in which these parameters float within (lower, upper), even if once fixed."""
+        """A model in which these parameters float within (lower, upper), even if once fixed.
+
+        >>> workspace.bound(mu=(0, 50)).parameters["mu"].bounds
+        (0.0, 50.0)
+        """
         return self._with(_space=self._space.bound(_merged(ranges, more)))
 
     def observe(self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> Self:
-        """A model with other measured values for these inputs or channels."""
+        """A model with other measured values for these inputs, channels or constraints.
+
+        >>> model.observe(x=1, y=2).deviance(a=1, b=2)
+        0.0
+        """
         measured, named = self._measured.copy(), self._inputs.named_columns
         for name, value in _merged(values, more).items():
             if name not in named:
@@ -135,9 +162,10 @@ class Model:
         return self._with(_measured=measured)
 
     def rfit(self, *patterns: str, width: float = 1.0) -> Self:
-        """A model in which Gaussian constraints give way to flat ranges of ± `width` sigma.
+        """A workspace whose matching Gaussian constraints become flat ranges of ± `width` sigma.
 
-        The patterns are parameter names, with the shell's wildcards.
+        >>> workspace.rfit("*_pdf").parameters["top_pdf"].bounds
+        (-1.0, 1.0)
         """
         return constraints.with_rfit_ranges(self, patterns, width)
 
@@ -151,6 +179,9 @@ class Model:
 
         With `function`, which is called like the theory, it is a new quantity derived from the
         parameters: a ratio, a length, a predicted observable.
+
+        >>> round(pv.fit(model.with_poi("sum", lambda a, b: a + b)).parameters["sum"], 2)
+        5.0
         """
         if function is not None:
             return with_derived(self, name, function, bounds)
@@ -163,27 +194,47 @@ class Model:
         """A model whose data, auxiliary ones too, are the prediction at these values.
 
         Parameters not given are at their start values. Nothing of the observed data remains.
+
+        >>> round(pv.fit(workspace.asimov(mu=2)).parameters["mu"], 2)
+        2.0
         """
         return expected_data.asimov(self, _merged(values, more))
 
     def without(self, *patterns: str) -> Self:
-        """A model without the matching channels or inputs, and what only they use."""
+        """A model without the matching channels or inputs, and the parameters that only they use.
+
+        >>> list(model.without("y").parameters)
+        ['a']
+        """
         return part.without(self, part.observables_matching(self, patterns))
 
     def blind(self, *patterns: str) -> Self:
         """A model whose matching channels hold the prediction of a background-only fit to the rest.
 
         Their own data are never read. With no pattern, all channels hold the background as it is
-        at the start values.
+        at the start values. Auxiliary data stay as observed.
+
+        >>> round(pv.fit(workspace.blind("SR_*")).parameters["mu"], 2)
+        0.0
         """
         return expected_data.blind(self, patterns)
 
     def scale(self, factor: float) -> Self:
-        """A workspace at `factor` times the luminosity, with the same relative uncertainties."""
+        """A workspace at `factor` times the luminosity, with the same relative uncertainties.
+
+        >>> workspace.scale(2).predict()["CR_wjets"].round(1).tolist()
+        [123.4, 39.0]
+        """
         return expected_data.scale(self, factor)
 
     def scan(self, n_points: int) -> Self:
-        """A model whose fits, in toys too, also start from the best of `n_points` within bounds."""
+        """A model whose fits, in toys too, also start from the best of `n_points` within bounds.
+
+        That helps a theory with many local minima.
+
+        >>> round(pv.fit(model.bound(a=(-9, 9), b=(-9, 9)).scan(500)).parameters["b"], 2)
+        2.0
+        """
         if not isinstance(n_points, Integral) or not 1 <= int(n_points) <= _MOST_SCAN_POINTS:
             raise InputError(
                 f"scan needs a positive whole number of points, at most {_MOST_SCAN_POINTS:,}, "
@@ -200,7 +251,11 @@ class Model:
     def predict(
         self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike
     ) -> dict[str, Any]:
-        """The predictions x̃ by input or channel. Parameters not given are at their start values."""
+        """The predictions by input or channel. Parameters not given are at their start values.
+
+        >>> model.predict(a=2, b=4)
+        {'x': 2.0, 'y': 8.0}
+        """
         predicted = self._predict(_merged(values, more))[0]
         vectors = {each.name for each in self._inputs.inputs if np.ndim(each.value)}
         return {
@@ -211,7 +266,11 @@ class Model:
     def deviance(
         self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike
     ) -> float:
-        """D, counted from the saturated model. Parameters not given are at their start values."""
+        """D, counted from the saturated model. Parameters not given are at their start values.
+
+        >>> model.deviance(a=2, b=4)
+        17.0
+        """
         predicted = self._predict(_merged(values, more))
         if np.any(predicted[:, self._inputs.is_count] < -expected_data.WALL_GIVE):
             return np.inf

@@ -17,7 +17,13 @@ from pyhf_pvalues._model.numbers import finite_array, finite_number
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter of a theory: where its fits start, and the range in which it floats."""
+    """A parameter of a theory: where its fits start, and the range in which it floats.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> pv.Parameter(1, bounds=(0, None))
+        Parameter(start=1.0, bounds=(0.0, inf))
+    """
 
     start: float
     bounds: tuple[float, float] = (-math.inf, math.inf)

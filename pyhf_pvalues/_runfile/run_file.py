@@ -33,7 +33,15 @@ class Saved(NamedTuple):
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The result in a run file, as it was when the file was last written."""
+    """The result in a run file, finished or not. A toy test keeps such a file if given `save`.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda s: [s], {"s": 1}, [pv.Gaussian("x", 4, 1)], poi="s")
+        >>> result = pv.discovery(model, rtol=0.1, seed=1, save="run.npz")
+        >>> pv.load("run.npz").p == result.p
+        True
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a run file, not a {type(path).__name__}.")
     return _read(Path(path).expanduser()).result

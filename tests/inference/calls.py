@@ -55,6 +55,7 @@ CALLS = {
     "exclusion": partial(pv.exclusion, counting((4, 5))),
     "upper-limit": partial(pv.upper_limit, counting((4, 5))),
     "interval": partial(pv.interval, counting()),
+    "region": partial(pv.region, counting(), {"mu": [0.2, 0.7, 1.8, 2.6]}),
 }
 QUICK = {"rtol": 0.1, "seed": 1, "workers": 1}
 

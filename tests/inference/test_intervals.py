@@ -1,9 +1,13 @@
 import math
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import pyhf_pvalues as pv
+from validation import exact
 from validation.exact import Counting
+from validation.problems.counts import cut_into
 
 RUN = {"seed": 1, "workers": 1}
 
@@ -75,3 +79,49 @@ def test_a_negative_signal_is_fitted_even_where_its_start_has_a_negative_rate():
     result = pv.interval(model, rtol=0.03, **RUN)
     assert result.lower_asymptotic < -1.4
     assert_ends(result, result.lower_asymptotic, result.upper_asymptotic, rounding=0.05)
+
+
+def assert_pieces(result, pieces, rounding):
+    assert result.precise
+    assert len(result.pieces) == len(pieces)
+    deviations = np.abs(np.subtract(result.pieces, pieces))
+    assert np.all(deviations <= 3.5 * np.array(result.pieces_error) + rounding)
+    assert (result.lower, result.upper) == (result.pieces[0][0], result.pieces[-1][1])
+
+
+def test_a_mirror_image_that_needs_another_sign_of_a_nuisance_parameter_is_found():
+    inputs = [pv.Gaussian("ab", -20, 0.5), pv.Gaussian("bb", 25, 0.4)]
+    model = pv.Model(lambda a, b: [a * b, b * b], {"a": 1, "b": 1}, inputs, poi="a")
+    piece = 4 + 4 * math.hypot(0.5 / 20, 0.2 / 25) * np.array([-1, 1])
+    assert_pieces(pv.interval(model, rtol=0.03, **RUN), [-piece[::-1], piece], rounding=0.002)
+
+
+def test_a_ratio_with_a_doubtful_denominator_has_fiellers_two_pieces():
+    inputs = [pv.Gaussian("x", 6, 1), pv.Gaussian("y", 1, 1)]
+    parameters = {"r": pv.Parameter(1, (-40, 60)), "b": 1}
+    model = pv.Model(lambda r, b: [r * b, b], parameters, inputs, poi="r")
+    t = stats.chi2.ppf(0.95, 1)
+    below, above = np.sort(np.roots([1 - t, -12, 36 - t]))
+    result = pv.interval(model, 0.95, rtol=0.01, **RUN)
+    assert_pieces(result, [(-40, below), (above, 60)], rounding=0.01)
+
+
+def test_a_phase_has_two_pieces_in_every_turn():
+    parameters = {"a": pv.Parameter(1, (0, 10 * np.pi))}
+    model = pv.Model(lambda a: [np.cos(a)], parameters, [pv.Gaussian("x", 0.3, 0.03)], poi="a")
+    first = np.arccos([0.33, 0.27])
+    pieces = [2 * np.pi * k + each for k in range(5) for each in (first, 2 * np.pi - first[::-1])]
+    assert_pieces(pv.interval(model, rtol=0.1, **RUN), pieces, rounding=0.001)
+
+
+@pytest.mark.parametrize("n_parts", [1, 8], ids=["summed", "toys"])
+def test_the_error_covers_a_plateau(n_parts):
+    counting = Counting([1], [0.5], None, [3])
+    result = pv.interval(cut_into(counting, n_parts).model(), rtol=0.05, **RUN)
+    assert_ends(result, *exact.interval(counting, 0.6827, step=0.05), rounding=0.005)
+
+
+def test_no_events_take_the_interval_down_to_a_rate_of_zero():
+    """Table II of arXiv:physics/9711021: the rate is below 1.29."""
+    result = pv.interval(Counting([5], [3], None, [0]).model().bound(mu=(-10, 10)), **RUN)
+    assert_ends(result, -3 / 5, (1.29 - 3) / 5, rounding=0.002)

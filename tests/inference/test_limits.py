@@ -1,4 +1,5 @@
 import math
+from pathlib import Path
 
 import numpy as np
 import pyhf
@@ -6,6 +7,8 @@ import pytest
 from scipy import stats
 
 import pyhf_pvalues as pv
+from tests.inference.calls import quietly
+from tests.inference.enumerated import Enumerated
 from validation import exact
 from validation.exact import Counting
 
@@ -84,3 +87,68 @@ def test_plain_toys_give_the_whole_band():
     deviations = np.abs(result.expected - gaussian_limit(np.arange(-2, 3)))
     assert np.all(deviations < 3.5 * np.array(result.expected_error))
     assert max(result.expected_error) < 0.5
+
+
+def interfering(constant, linear, square):
+    return lambda c: constant + np.multiply.outer(c, linear) + np.multiply.outer(c * c, square)
+
+
+def coupling(rates, observed, upper):
+    parameters = {"c": pv.Parameter(0.1, (0, upper))}
+    return pv.Model(lambda c: {"n": rates(c)}, parameters, [pv.Poisson("n", observed)], poi="c")
+
+
+@pytest.mark.parametrize(
+    ("rates", "observed", "upper"),
+    [
+        (interfering([20, 10], [-8, -3.5], [2, 1]), [21, 10], 6),
+        (interfering([14, 9], [-12, -7], [4, 2.5]), [16, 9], 4.2),
+    ],
+)
+def test_the_limit_is_the_last_value_that_interference_hides(rates, observed, upper):
+    answer = Enumerated(rates, np.linspace(0, upper, 3000), observed)
+    result = pv.upper_limit(coupling(rates, observed, upper), rtol=0.02, **RUN)
+    assert result.precise
+    assert result.limit == pytest.approx(answer.limit(), abs=3 * result.limit_error + 0.005)
+    *below, last = result.excluded
+    assert last == (result.limit, upper)
+    assert below
+    assert all(answer.cls((first + second) / 2) < 0.05 for first, second in below)
+
+
+def test_the_statistic_is_zero_below_a_distant_best_fit():
+    rates = interfering([20, 10], [-8, -3.5], [2, 1])
+    result = pv.exclusion(coupling(rates, [26, 15], 7), 2.0, rtol=0.05, **RUN)
+    assert (result.statistic, result.cls) == (0, 1)
+
+
+@pytest.mark.parametrize("observed", [1, 2, 7])
+def test_events_without_a_background_have_a_limit(observed):
+    result = pv.upper_limit(Counting([2], [0], None, [observed]).model(), rtol=0.02, **RUN)
+    assert result.precise
+    assert 2 * result.limit == pytest.approx(stats.gamma.ppf(0.95, observed + 1), rel=0.005)
+
+
+def test_only_a_default_range_is_widened():
+    faint = Counting([0.1], [3], None, [3]).model()
+    result = pv.upper_limit(faint, rtol=0.02, **RUN)
+    assert result.precise
+    assert result.limit == pytest.approx(53.954, abs=3 * result.limit_error)
+    assert "range-widened" in [each.code for each in result.diagnostics]
+    assert quietly(pv.upper_limit, faint.bound(mu=(0, 10)), rtol=0.02, **RUN).limit == math.inf
+
+
+@pytest.mark.parametrize("budget", [{"max_seconds": 1e-9}, {"max_toys": 1}])
+def test_a_budget_for_no_toy_gives_the_asymptotic_limits(budget):
+    with pytest.warns(pv.PValueWarning, match="budget"):
+        result = pv.upper_limit(gaussian(0.5), **budget, **RUN)
+    assert not result.precise
+    assert result.limit == result.limit_asymptotic == pytest.approx(gaussian_limit(0.5), rel=1e-4)
+    assert result.expected == result.expected_asymptotic
+
+
+def test_a_limit_and_its_band_take_few_toys():
+    model = pv.from_pyhf(Path(__file__).parents[2] / "examples/demo_workspace.json").asimov(mu=0)
+    result = pv.upper_limit(model, rtol=0.02, **RUN)
+    assert result.precise
+    assert result.n_toys <= 5000

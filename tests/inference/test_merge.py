@@ -14,6 +14,7 @@ from tests.inference.calls import (
     unbroken,
 )
 from validation import exact
+from validation.problems.inverted import INVERTED
 
 
 def job(seed, **options):
@@ -33,13 +34,14 @@ def test_four_jobs_halve_the_error_and_their_pulls_are_honest():
     assert merged[0].n_toys == sum(each.n_toys for each in jobs[:4])
 
 
-@pytest.mark.parametrize("name", ["discovery", "exclusion"])
+@pytest.mark.parametrize("name", ["discovery", "exclusion", "upper-limit", "region"])
 def test_files_and_results_merge_alike(name, tmp_path):
     paths = [tmp_path / f"{seed}.npz" for seed in range(3)]
     results = [call(name, seed=seed, save=path) for seed, path in enumerate(paths)]
     assert_identical(pv.merge(*paths), pv.merge(*results))
-    assert_identical(pv.merge(pv.merge(*results[:2]), str(paths[2])), pv.merge(*results))
     assert_identical(pv.merge(paths[0]), results[0])
+    if hasattr(results[0], "toys"):  # the others keep only their estimates
+        assert_identical(pv.merge(pv.merge(*results[:2]), str(paths[2])), pv.merge(*results))
 
 
 def test_merged_exclusions_agree_with_the_exact_sum():
@@ -48,6 +50,15 @@ def test_merged_exclusions_agree_with_the_exact_sum():
     merged = pv.merge(*jobs)
     assert merged.cls == pytest.approx(exact.exclusion(counting).cls, abs=3 * merged.cls_error)
     assert merged.cls_error == pytest.approx(jobs[0].cls_error / 2, rel=0.2)
+
+
+@pytest.mark.parametrize("name", ["limit", "interval", "region"])
+def test_merged_limits_intervals_and_regions_agree_with_closed_forms(name):
+    (problem,) = (each for each in INVERTED if each.name == name)
+    jobs = [problem.run(rtol=0.03, seed=seed, workers=1) for seed in range(4)]
+    values, errors = np.array(problem.read(pv.merge(*jobs)))
+    assert np.all(np.abs(values - problem.answers()) < 3.5 * errors)
+    assert errors.sum() < 0.75 * np.mean([np.sum(problem.read(each)[1]) for each in jobs])
 
 
 def test_jobs_that_ran_out_of_budget_are_precise_together():

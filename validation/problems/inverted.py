@@ -114,11 +114,11 @@ def _plane(**options: Any) -> Any:
     """Two means and a common offset, which a third input measures: Wilks' theorem is exact."""
     inputs = [pv.Gaussian(name, 0, 1) for name in "xyz"]
     model = pv.Model(lambda a, b, c: [a + c, b + c, c], dict.fromkeys("abc", 0.0), inputs)
-    return pv.region(model, {"a": _POINTS, "b": -_POINTS / 2}, **options)
+    return pv.region(model, {"a": _POINTS, "b": _POINTS - 2.75}, **options)
 
 
 def _plane_answers() -> Any:
-    a, b = np.meshgrid(_POINTS, -_POINTS / 2, indexing="ij")
+    a, b = np.meshgrid(_POINTS, _POINTS - 2.75, indexing="ij")
     return stats.chi2.sf(a**2 + b**2 - (a + b) ** 2 / 3, 2).ravel()
 
 

@@ -1,4 +1,8 @@
-"""Pictures of results. They need matplotlib, which comes with the `plot` extra."""
+"""Pictures of results. They need matplotlib, which comes with the `plot` extra.
+
+Fonts and sizes follow the current style, such as one of `mplhep`. Legends hold the numbers with
+their Monte Carlo errors, and say so if a result is not precise.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +32,13 @@ def distribution(result: PValue | Exclusion, ax: Axes | None = None) -> Axes:
     Carlo errors. Toys are aimed at that tail, so other bins are noisier: a smaller `rtol` helps.
 
     Draws on `ax`, or in a new figure, and returns the axes.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda s: [s + 3], {"s": 1}, [pv.Poisson("n", 12)], poi="s")
+        >>> ax = pv.plot.distribution(pv.discovery(model, rtol=0.05, seed=1))
+        >>> ax.get_xlabel()
+        'Test statistic $q_0$'
     """
     if isinstance(result, PValue):
         return toy_plots.draw_null(axes_or_new(ax), result)
@@ -40,6 +51,13 @@ def significance(result: PValue, ax: Axes | None = None) -> Axes:
     """The one-sided significance as the threshold grows, from toys and by the asymptotic formula.
 
     Draws on `ax`, or in a new figure, and returns the axes.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda s: [s + 3], {"s": 1}, [pv.Poisson("n", 12)], poi="s")
+        >>> ax = pv.plot.significance(pv.discovery(model, rtol=0.05, seed=1))
+        >>> ax.get_xlabel()
+        'Threshold on $q_0$'
     """
     if isinstance(result, PValue):
         return toy_plots.draw_significance(axes_or_new(ax), result)
@@ -49,7 +67,16 @@ def significance(result: PValue, ax: Axes | None = None) -> Axes:
 def scan(result: Limit | Interval, ax: Axes | None = None) -> Axes:
     """Against the parameter of interest: a limit's CLs with its band, or an interval's p-value.
 
+    Markers are the tested values, with their Monte Carlo errors. Curves are interpolated.
+
     Draws on `ax`, or in a new figure, and returns the axes.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> signal = {"s": pv.Parameter(1, (0, 30))}
+        >>> model = pv.Model(lambda s: [s + 3], signal, [pv.Poisson("n", 2)], poi="s")
+        >>> ax = pv.plot.scan(pv.upper_limit(model, rtol=0.1, seed=1))
+        >>> label = ax.set_xlabel("Signal events")
     """
     if isinstance(result, Limit):
         return scan_plots.draw_limit(axes_or_new(ax), result)
@@ -62,6 +89,13 @@ def region(result: Region, ax: Axes | None = None) -> Axes:
     """A confidence region's contours from toys and by Wilks' theorem, or a 1 − CL curve.
 
     Draws on `ax`, or in a new figure, and returns the axes.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda a: [a], {"a": 0}, [pv.Gaussian("x", 0, 1)])
+        >>> ax = pv.plot.region(pv.region(model, {"a": range(-3, 4)}, rtol=0.2, seed=1))
+        >>> ax.get_xlabel()
+        'a'
     """
     if isinstance(result, Region):
         return result._draw(axes_or_new(ax))
@@ -71,9 +105,20 @@ def region(result: Region, ax: Axes | None = None) -> Axes:
 def contour(grid: Grid, ax: Axes | None = None) -> Axes:
     """The observed and expected exclusion contours with their bands, and the asymptotic ones.
 
-    A grid that spans no plane shows each signal's CLs instead.
+    Along a single coordinate it shows the upper limits, if the grid has them, or else CLs. Any
+    other grid shows CLs signal by signal.
 
     Draws on `ax`, or in a new figure, and returns the axes.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> def model(events):
+        ...     strength, count = {"mu": pv.Parameter(1, (0, 50))}, pv.Poisson("n", 3)
+        ...     return pv.Model(lambda mu: [events * mu + 3], strength, [count], poi="mu")
+        >>> signals = {(x, y): model(x * y) for x in (1, 3) for y in (2, 4)}
+        >>> ax = pv.plot.contour(pv.exclusion_grid(signals, rtol=0.2, seed=1, workers=1))
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('m1', 'm2')
     """
     if isinstance(grid, Grid):
         return grid._draw(axes_or_new(ax))
@@ -84,6 +129,13 @@ def result(result: ToyResult, ax: Axes | None = None) -> Axes:
     """The usual picture of any toy test's result: the one that its command's --plot makes.
 
     Draws on `ax`, or in a new figure, and returns the axes.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda s: [s + 3], {"s": 1}, [pv.Poisson("n", 3)], poi="s")
+        >>> ax = pv.plot.result(pv.expected_significance(model, 6, rtol=0.2, seed=1))
+        >>> ax.get_xlabel()
+        'Outcome, if s = 6'
     """
     if isinstance(result, ToyResult):
         return result._draw(axes_or_new(ax))

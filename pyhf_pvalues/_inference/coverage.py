@@ -17,9 +17,9 @@ from pyhf_pvalues._inference.coverage_study import CoverageCounts, Study
 from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._model.model import Model
-from pyhf_pvalues._report.canvas import add_legend, literal
+from pyhf_pvalues._report import analysis_plots
 from pyhf_pvalues._report.result import RunFacts, ToyResult, _strict
-from pyhf_pvalues._report.rounding import percent, point, rounded, with_error
+from pyhf_pvalues._report.rounding import percent, point, with_error
 from pyhf_pvalues._report.views import HEADER, Description
 from pyhf_pvalues._runfile.schema import result_stored_as
 from pyhf_pvalues._running.run import Run
@@ -77,14 +77,7 @@ class Coverage(ToyResult):
         ]
 
     def _draw(self, ax: "Axes") -> "Axes":
-        names, values, errors = zip(*self._intervals, strict=True)
-        ax.errorbar(names, values, errors, fmt="o", capsize=4, label="Simulated experiments")
-        ax.axhline(self.confidence, color="0.3", linestyle="--", label="Confidence level")
-        ax.set_xlim(-0.7, 1.7)
-        ax.set_xlabel("Interval")
-        ax.set_ylabel(f"Coverage of {literal(self.poi)} = {rounded(self.at[self.poi])}")
-        add_legend(ax)
-        return ax
+        return analysis_plots.draw_coverage(ax, self)
 
     def _describe(self) -> Description:
         verdicts = []

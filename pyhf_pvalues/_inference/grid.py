@@ -23,7 +23,7 @@ from pyhf_pvalues._inference.parts import (
 )
 from pyhf_pvalues._inference.signal_set import SignalSet
 from pyhf_pvalues._model.model import Model
-from pyhf_pvalues._report import analysis_plots, verdicts
+from pyhf_pvalues._report import grid_plots, verdicts
 from pyhf_pvalues._report.result import RunFacts, ToyResult
 from pyhf_pvalues._report.rounding import count, percent, rounded, with_error
 from pyhf_pvalues._report.signal_plane import SignalPlane, varying
@@ -134,7 +134,7 @@ class Grid(ToyResult):
         return replace(results[0], **_fields_from(results[0], tests, limits, failed, facts))
 
     def _draw(self, ax: "Axes") -> "Axes":
-        return analysis_plots.draw_grid(ax, self)
+        return grid_plots.draw_grid(ax, self)
 
     def _describe(self) -> Description:
         header: Row = ("signal", "CLs", "asymptotic", "expected", "asymptotic", "excluded")

@@ -1,152 +1,128 @@
-"""Plots of whole analyses. Lines differ in their dashes too, so that they need no colour."""
+"""Plots of a few results side by side."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._formulae import BAND_SIGMAS
-from pyhf_pvalues._report.canvas import add_legend, literal, say
-from pyhf_pvalues._report.rounding import percent, with_error
+from pyhf_pvalues._report.canvas import (
+    BANDS,
+    BLUE,
+    NO_TOYS,
+    RED,
+    band_label,
+    heading,
+    ink,
+    legend_on_top,
+    level_label,
+    literal,
+    say,
+    typeset,
+)
+from pyhf_pvalues._report.rounding import rounded, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from pyhf_pvalues._inference.coverage import Coverage
     from pyhf_pvalues._inference.expected_significance import ExpectedSignificance
-    from pyhf_pvalues._inference.grid import Grid
     from pyhf_pvalues._inference.model_independent import ModelIndependent
-    from pyhf_pvalues._report.signal_plane import Lines, SignalPlane
 
-_GREEN, _YELLOW, _RED, _BLUE = "#5cb85c", "#fbe05a", "#a50f15", "#08519c"
-_BANDS = ((1, _GREEN), (2, _YELLOW))
-_ASYMPTOTIC: dict[str, Any] = {"color": _BLUE, "linewidth": 1.1}
-_MARGIN, _LEGEND_ROOM = 0.02, 0.28  # around and above the signals, as shares of their range
+_MOST_NAMES = 20  # beside an axis: more would overlap
 
 
-def draw_grid(ax: Axes, grid: Grid) -> Axes:
-    """Its contours, or else each signal's CLs."""
-    if grid._plane is not None:
-        return _draw_contours(ax, grid, grid._plane)
-    results = grid.results.values()
-    _draw_rows(ax, list(grid.results), [(each.cls, each.cls_error, each) for each in results])
-    asymptotic = [each.cls_asymptotic for each in results]
-    ax.plot(asymptotic, range(len(results)), "x", label="Observed, asymptotic", **_ASYMPTOTIC)
-    ax.axvline(grid.level, color=_RED, label=f"{percent(1 - grid.level, 6)} CL")
-    ax.set_xscale("log")
-    ax.set_xlim(grid.level / 500, 1.2)
-    ax.set_xlabel(r"$\mathrm{CL_s}$")
-    _legend_above(ax)
-    return ax
+class Series(NamedTuple):
+    """One field of several results, "cls" or "limit". What is not finite is NaN, and not drawn."""
+
+    observed: Floats
+    error: Floats
+    expected: Floats
+    """A row for each of the five quantiles."""
+    asymptotic: Floats
+    expected_asymptotic: Floats
+
+    @classmethod
+    def of(cls, results: Sequence[Any], field: str) -> Self:
+        names = field, f"{field}_error", "expected", f"{field}_asymptotic", "expected_asymptotic"
+        columns = (np.array([getattr(each, name) for each in results]).T for name in names)
+        return cls(*map(_finite, columns))
 
 
-def _draw_contours(ax: Axes, grid: Grid, plane: SignalPlane) -> Axes:
-    toys, asymptotic = grid.contours, grid.contours_asymptotic
-    _draw_lines(ax, toys["observed"], "Observed, toys", color=_RED, linewidth=2.2, zorder=4)
-    _draw_lines(ax, toys["expected"][2], "Expected, toys", color="black", linestyle="--")
-    x, y = plane.axes
-    _, *expected = grid._margins[0]
-    for sigmas, colour in _BANDS:
-        within = np.minimum(expected[2 - sigmas], -expected[2 + sigmas])
-        within = np.ma.masked_invalid(within)
-        ax.contourf(x.mesh(), y.mesh(), within, [0, np.inf], colors=[colour], zorder=-sigmas)
-        ax.fill_between([], [], color=colour, linewidth=0, label=_band_label(sigmas))
-    _draw_lines(ax, asymptotic["observed"], "Observed, asymptotic", linestyle="-.", **_ASYMPTOTIC)
-    _draw_lines(ax, asymptotic["expected"][2], "Expected, asymptotic", linestyle=":", **_ASYMPTOTIC)
-
-    ax.plot(*plane.hull.T, color="0.8", linewidth=0.6, zorder=0)
-    is_excluded = np.array([grid.results[name].cls < grid.level for name in plane.names])
-    changes = np.isin(plane.names, grid.changes_side)
-    marks: list[tuple[Any, str, dict[str, Any]]] = [
-        (is_excluded, "Excluded", {"markersize": 2.5}),
-        (~is_excluded, "Not excluded", {"markersize": 2.5, "markerfacecolor": "white"}),
-        (changes, "Changes side", {"markersize": 8, "markerfacecolor": "none"}),
-    ]
-    for chosen, label, style in marks:
-        if chosen.any():
-            points = plane.points[chosen].T
-            ax.plot(*points, "o", color="0.3", mew=0.6, label=label, **style)
-
-    ax.set_xscale("log" if x.is_log else "linear")
-    ax.set_yscale("log" if y.is_log else "linear")
-    ax.set_xlim(x.from_unit(-_MARGIN), x.from_unit(1 + _MARGIN))
-    ax.set_ylim(y.from_unit(-_MARGIN), y.from_unit(1 + _LEGEND_ROOM))
-    ax.set_xlabel(literal(x.label))
-    ax.set_ylabel(literal(y.label))
-    title = f"Limits at {percent(1 - grid.level, 6)} CL" + ", NOT precise" * (not grid.precise)
-    fonts: dict[str, Any] = {"fontsize": "x-small", "title_fontsize": "small", "alignment": "left"}
-    ax.legend(loc="upper left", ncols=3, frameon=False, title=title, **fonts)
-    return ax
-
-
-def _draw_lines(ax: Axes, lines: Lines, label: str, **style: Any) -> None:
-    """As one line with gaps, which has one entry in the legend."""
-    gap = np.full((1, 2), np.nan)
-    ax.plot(*np.vstack([gap, *(np.vstack([line, gap]) for line in lines)]).T, label=label, **style)
-
-
-def _draw_rows(ax: Axes, names: Sequence[str], rows: Sequence[tuple[float, float, Any]]) -> None:
-    """For each name a value, its error, and the result whose `expected` band lies behind it."""
-    if not rows:
-        say(ax, "No toys were run.")
+def draw_rows(ax: Axes, names: Sequence[str], series: Series) -> None:
+    """For each name its observed value, with the expected band behind it."""
+    if not names:
+        say(ax, NO_TOYS)
         return
-    places = np.arange(len(rows))
-    values, errors = np.array([row[:2] for row in rows]).T
-    band = np.array([row[2].expected for row in rows]).T
-    band = np.where(np.isfinite(band), band, np.nan)
-    errors = np.where(np.isfinite(errors), errors, np.nan)
-    ax.errorbar(values, places, xerr=errors, fmt="o", color="black", label="Observed, toys")
+    places, band = np.arange(len(names)), series.expected
+    ax.errorbar(series.observed, places, xerr=series.error, fmt="none", color=ink(), capsize=0)
+    ax.plot(series.observed, places, "o", color=ink(), label="Observed, toys")
+    ax.plot(series.asymptotic, places, "x", color=BLUE, zorder=3, label="Observed, asymptotic")
     edges = places - 0.3, places + 0.3
-    ax.vlines(band[2], *edges, color="black", linestyle="--", label="Expected, toys")
-    for sigmas, colour in _BANDS:
+    ax.vlines(band[2], *edges, color=ink(), linestyle="--", label="Expected, toys")
+    for sigmas, colour in BANDS:
         low, high = band[[2 - sigmas, 2 + sigmas]]
-        ax.barh(
-            places, high - low, 0.6, low, color=colour, zorder=-sigmas, label=_band_label(sigmas)
-        )
-    ax.set_yticks(places, [literal(name) for name in names])
-    ax.set_ylim(len(rows) - 0.5, -0.5)
-
-
-def _legend_above(ax: Axes) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="x-small")
-
-
-def _band_label(sigmas: int) -> str:
-    return rf"Expected $\pm{sigmas}\sigma$"
+        bars = ax.barh(places, high - low, 0.6, low, color=colour, zorder=-sigmas)
+        bars.set_label(band_label(sigmas))
+    every = math.ceil(len(names) / _MOST_NAMES)
+    ax.set_yticks(places[::every], names[::every], fontsize="x-small" if len(names) > 8 else None)
+    ax.set_yticks([], minor=True)
+    ax.set_ylim(len(names) - 0.5, -0.5)
 
 
 def draw_regions(ax: Axes, table: ModelIndependent) -> Axes:
     """The limit on the number of signal events in each region."""
     limits = [row.limit for row in table.rows.values()]
     names = [
-        f"{name}: {with_error(each.limit, each.limit_error)}"
+        f"{literal(name)}\n{typeset(with_error(each.limit, each.limit_error))}"
         for name, each in zip(table.rows, limits, strict=True)
     ]
-    _draw_rows(ax, names, [(each.limit, each.limit_error, each) for each in limits])
-    asymptotic = [each.limit_asymptotic for each in limits]
-    ax.plot(asymptotic, range(len(limits)), "x", label="Observed, asymptotic", **_ASYMPTOTIC)
-    ax.set_xlim(left=0)
-    ax.set_xlabel(f"Upper limit on signal events at {percent(1 - table.level, 6)} CL")
-    _legend_above(ax)
+    draw_rows(ax, names, Series.of(limits, "limit"))
+    ax.set_xlim(0, 1.05 * ax.get_xlim()[1])
+    ax.set_xlabel("Upper limit on signal events")
+    legend_on_top(ax, heading(table, f"Limits at {level_label(1 - table.level)}"))
     return ax
 
 
 def draw_sensitivity(ax: Axes, result: ExpectedSignificance) -> Axes:
     """The significance at each of the five quantiles of the outcomes."""
-    errors = np.where(np.isfinite(result.expected_error), result.expected_error, np.nan)
-    median = with_error(result.expected[2], result.expected_error[2])
-    label = rf"Toys: median {median} $\sigma$"
-    ax.errorbar(BAND_SIGMAS, result.expected, errors, fmt="o-", color="black", label=label)
+    median = typeset(with_error(result.expected[2], result.expected_error[2]))
+    label = rf"Toys: median {'> ' * result.is_lower_bound[2]}{median} $\sigma$"
+    values, errors = _finite(result.expected), _finite(result.expected_error)
+    ax.errorbar(BAND_SIGMAS, values, errors, fmt="none", color=ink(), capsize=0)
+    ax.plot(BAND_SIGMAS, values, "o-", color=ink(), label=label)
     label = rf"Asymptotic: median {result.expected_asymptotic[2]:.2f} $\sigma$"
-    ax.plot(BAND_SIGMAS, result.expected_asymptotic, "x-.", label=label, **_ASYMPTOTIC)
-    for sigmas, colour in _BANDS:
-        ax.axvspan(-sigmas, sigmas, color=colour, linewidth=0, zorder=-sigmas)
-    ax.set_xticks(
-        BAND_SIGMAS, [r"$-2\sigma$", r"$-1\sigma$", "median", r"$+1\sigma$", r"$+2\sigma$"]
-    )
-    ax.set_xlabel(f"Outcome, if {literal(result.poi)} = {result.poi_true:g}")
+    ax.plot(BAND_SIGMAS, result.expected_asymptotic, "x-.", color=BLUE, label=label)
+    for sigmas, colour in BANDS:
+        low, high = values[[2 - sigmas, 2 + sigmas]]
+        label = rf"{band_label(sigmas)}: {low:.1f} to {high:.1f} $\sigma$"
+        ax.fill_between([-sigmas, sigmas], low, high, color=colour, zorder=-sigmas, label=label)
+    ax.set_xticks(BAND_SIGMAS, [typeset(f"{at:+g}σ") if at else "median" for at in BAND_SIGMAS])
+    ax.set_xticks([], minor=True)
+    ax.set_xlabel(f"Outcome, if {literal(result.poi)} = {typeset(rounded(result.poi_true))}")
     ax.set_ylabel(r"Expected significance [$\sigma$]")
-    ax.set_ylim(bottom=0)
-    add_legend(ax)
+    ax.set(xlim=(-2.3, 2.3), ylim=(0, 1.05 * max(ax.get_ylim()[1], 1)))
+    legend_on_top(ax, heading(result, "Discovery reach"))
     return ax
+
+
+def draw_coverage(ax: Axes, result: Coverage) -> Axes:
+    ax.axhline(result.confidence, color=RED, linestyle="--", label=level_label(result.confidence))
+    for (name, value, error), marker in zip(result._intervals, "os", strict=True):
+        label = f"{name.capitalize()}: {with_error(value, error)}"
+        ax.errorbar([name], [value], _finite([error]), fmt=marker, color=ink(), label=label)
+    ax.set_xticks([], minor=True)
+    ax.set(xlim=(-0.7, 1.7), xlabel="Interval")
+    ax.set_ylabel(f"Coverage of {literal(result.poi)} = {typeset(rounded(result.at[result.poi]))}")
+    legend_on_top(
+        ax, heading(result, f"{result.n_experiments:,} experiments"), ncols=1, last_tick=1
+    )
+    return ax
+
+
+def _finite(values: Any) -> Floats:
+    return np.where(np.isfinite(values), values, np.nan)

@@ -4,14 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pyhf_pvalues._arrays import Floats
 from pyhf_pvalues._formulae import Asimov, log_chi2_tail
-from pyhf_pvalues._report.canvas import ProbabilityAxis, add_legend, literal, say
+from pyhf_pvalues._report.canvas import (
+    BLUE,
+    CLS,
+    NO_TOYS,
+    RED,
+    ProbabilityAxis,
+    heading,
+    ink,
+    legend_on_top,
+    literal,
+    say,
+    typeset,
+)
 from pyhf_pvalues._report.histogram import (
     Histogram,
     LogTail,
@@ -20,7 +32,7 @@ from pyhf_pvalues._report.histogram import (
     binned_formula,
     span,
 )
-from pyhf_pvalues._report.rounding import rounded
+from pyhf_pvalues._report.rounding import probability, rounded, sigmas, with_error
 from pyhf_pvalues._sampling.estimator import Toys, survival
 
 if TYPE_CHECKING:
@@ -29,23 +41,38 @@ if TYPE_CHECKING:
     from pyhf_pvalues._inference.exclusion import Exclusion
     from pyhf_pvalues._inference.p_value import PValue
 
-_SYMBOLS = {"discovery": "$q_0$", "goodness-of-fit": r"$\chi^2$"}
+_SYMBOLS = {
+    "discovery": "$q_0$",
+    "global-discovery": r"$\max\,q_0$",
+    "goodness-of-fit": r"$\chi^2$",
+}
 _LARGEST_ERROR = 0.6  # beyond it an estimate rests on one or two toys, and may be far off
-_NO_TOYS = "No toys were run."
 
 
 class _Curve(NamedTuple):
     toys: Toys
     formula: LogTail | None
-    suffix: str
-    """Of its labels."""
+    label: str
+    formula_label: str
     colour: str
     formula_colour: str
+    dashes: str = "--"
+    """Of the formula."""
+    hatch: str | None = None
+    """Of the observed tail."""
+    tail_label: str | None = None
 
 
 def draw_null(ax: Axes, result: PValue) -> Axes:
-    null = _Curve(result.toys, _wilks(result), "", "C0", "C3")
-    _draw_distributions(ax, [null], result.threshold, _threshold_label(result))
+    p = f"= {probability(result.log_p, result.relative_error)}"
+    if result.is_upper_bound:
+        p = f"< {probability(result.log_p, digits=2)}"
+    scope = "global " * (result.test == "global-discovery")
+    label, formula_label = f"Toys: {scope}$p$ {typeset(p)}", "Asymptotic"
+    if result.p_asymptotic:
+        formula_label += f": $p$ = {typeset(rounded(result.p_asymptotic, 3))}"
+    null = _Curve(result.toys, _wilks(result), label, formula_label, BLUE, RED)
+    _draw_distributions(ax, [null], result.threshold, _threshold_label(result), ncols=1)
     ax.set_xlabel(f"Test statistic {_symbol(result)}")
     return ax
 
@@ -53,12 +80,31 @@ def draw_null(ax: Axes, result: PValue) -> Axes:
 def draw_hypotheses(ax: Axes, result: Exclusion) -> Axes:
     asimov = Asimov(*result._asimov)
     signal = _Curve(
-        result.toys["signal"], lambda q: asimov.log_tails(q)[0], ", with signal", "C3", "C3"
+        result.toys["signal"],
+        lambda q: asimov.log_tails(q)[0],
+        "Toys, with signal",
+        "Asymptotic, with signal",
+        RED,
+        RED,
+        hatch="///",
+        tail_label=_tail_label("s+b", result.clsb, result.clsb_error, result.is_upper_bound),
     )
     background = _Curve(
-        result.toys["background"], lambda q: asimov.log_tails(q)[1], ", background", "C0", "C0"
+        result.toys["background"],
+        lambda q: asimov.log_tails(q)[1],
+        "Toys, background",
+        "Asymptotic, background",
+        BLUE,
+        BLUE,
+        dashes=":",
+        tail_label=_tail_label("b", result.clb, result.clb_error),
     )
-    _draw_distributions(ax, [signal, background], result.statistic, "Observed")
+    cls = f"= {with_error(result.cls, result.cls_error)}"
+    if result.is_upper_bound:
+        cls = f"< {rounded(result.cls, 2)}"
+    values = typeset(f"{cls}, asymptotic {rounded(result.cls_asymptotic, 3)}")
+    title = heading(result, f"Observed {typeset(rounded(result.statistic))}: {CLS} {values}")
+    _draw_distributions(ax, [signal, background], result.statistic, None, title=title)
     symbol = r"$\tilde{q}$" if asimov.is_tilde else "$q$"
     ax.set_xlabel(f"Test statistic {symbol} for {literal(result.poi)} = {rounded(result.poi_test)}")
     return ax
@@ -71,23 +117,24 @@ def draw_significance(ax: Axes, result: PValue) -> Axes:
         log_p, error = survival(result.toys, thresholds)
         log_p[(error > _LARGEST_ERROR) | np.isinf(log_p)] = np.nan
         lower, upper = map(_sigmas, _log_band(log_p, error))
-        ax.fill_between(thresholds, lower, upper, color="C0", alpha=0.35, linewidth=0)
-        ax.plot(thresholds, _sigmas(log_p), color="C0", label="Toys")
+        ax.fill_between(thresholds, lower, upper, color=BLUE, alpha=0.35, linewidth=0)
+        ax.plot(thresholds, _sigmas(log_p), "-", color=BLUE, label=f"Toys: {_significance(result)}")
     else:
-        say(ax, _NO_TOYS)
+        say(ax, NO_TOYS)
     if (formula := _wilks(result)) is not None:
-        ax.plot(thresholds, _sigmas(formula(thresholds)), "--", color="C3", label="Asymptotic")
-    ax.axvline(result.threshold, color="black", linewidth=1, label=_threshold_label(result))
+        label = f"Asymptotic: {typeset(sigmas(result.significance_asymptotic or 0.0))}"
+        ax.plot(thresholds, _sigmas(formula(thresholds)), "--", color=RED, label=label)
     ax.set_xlim(low, high)
     ax.set_ylim(bottom=max(ax.get_ylim()[0], -3))
     ax.set_xlabel(f"Threshold on {_symbol(result)}")
     ax.set_ylabel(r"One-sided significance [$\sigma$]")
-    add_legend(ax)
+    _draw_threshold(ax, result.threshold, _threshold_label(result))
+    legend_on_top(ax, ncols=1)
     return ax
 
 
 def _draw_distributions(
-    ax: Axes, hypotheses: Sequence[_Curve], threshold: float, threshold_label: str
+    ax: Axes, hypotheses: Sequence[_Curve], threshold: float, label: str | None, **legend: Any
 ) -> None:
     edges = bin_edges([each.toys for each in hypotheses], threshold)
     histograms = [binned(each.toys, edges) for each in hypotheses]
@@ -98,11 +145,17 @@ def _draw_distributions(
         if each.formula is not None:
             _draw_formula(ax, axis, each, edges)
     if not any(len(each.toys) for each in hypotheses):
-        say(ax, _NO_TOYS)
-    ax.axvline(threshold, color="black", linewidth=1, label=threshold_label)
+        say(ax, NO_TOYS)
+    _draw_threshold(ax, threshold, label)
     ax.set_xlim(edges[0], edges[-1])
     ax.set_ylabel(f"Probability per bin of {rounded(edges[1] - edges[0], 2)}")
-    add_legend(ax)
+    legend_on_top(ax, last_tick=axis.certainty, **legend)
+
+
+def _draw_threshold(ax: Axes, threshold: float, label: str | None) -> None:
+    """It ends below the legend."""
+    limits = ax.set_ylim(ax.get_ylim())
+    ax.plot([threshold] * 2, limits, "-", color=ink(), linewidth=1, label=label)
 
 
 def _draw_histogram(
@@ -111,17 +164,19 @@ def _draw_histogram(
     steps, colour = np.repeat(histogram.edges, 2)[1:-1], hypothesis.colour
     log_p, error = np.repeat(histogram.log_p, 2), np.repeat(histogram.relative_error, 2)
     heights, floor = axis.heights(log_p), ax.get_ylim()[0]
-    ax.plot(steps, heights, color=colour, label=f"Toys{hypothesis.suffix}")
+    ax.plot(steps, heights, "-", color=colour, label=hypothesis.label)
     upper, lower = (axis.heights(edge) for edge in _log_band(log_p, error))
     ax.fill_between(steps, lower, upper, color=colour, alpha=0.35, linewidth=0)
-    ax.fill_between(np.maximum(steps, threshold), floor, heights, color=colour, alpha=0.12, lw=0)
+    tail = np.maximum(steps, threshold), floor, heights
+    style: dict[str, Any] = {"facecolor": (colour, 0.12), "edgecolor": colour, "linewidth": 0}
+    ax.fill_between(*tail, hatch=hypothesis.hatch, label=hypothesis.tail_label, **style)
 
 
 def _draw_formula(ax: Axes, axis: ProbabilityAxis, hypothesis: _Curve, edges: Floats) -> None:
     assert hypothesis.formula is not None
     heights = axis.heights(binned_formula(hypothesis.formula, edges))
-    centres, label = (edges[:-1] + edges[1:]) / 2, f"Asymptotic{hypothesis.suffix}"
-    ax.plot(centres, heights, "--", color=hypothesis.formula_colour, linewidth=1.2, label=label)
+    centres, label = (edges[:-1] + edges[1:]) / 2, hypothesis.formula_label
+    ax.plot(centres, heights, hypothesis.dashes, color=hypothesis.formula_colour, label=label)
 
 
 def _log_band(log_p: Floats, relative_error: Floats) -> tuple[Floats, Floats]:
@@ -151,5 +206,19 @@ def _symbol(result: PValue) -> str:
     return _SYMBOLS.get(result.test, r"$\Delta\chi^2$")
 
 
+def _tail_label(index: str, p: float, error: float, is_bound: bool = False) -> str:
+    value = f"< {rounded(p, 2)}" if is_bound else f"= {with_error(p, error)}"
+    return rf"$\mathrm{{CL_{{{index}}}}}$" + f" {typeset(value)}" * (p > 0)
+
+
 def _threshold_label(result: PValue) -> str:
-    return "Observed" if result.threshold == result.statistic else "Threshold"
+    name = "Observed" if result.threshold == result.statistic else "Threshold"
+    return heading(result, f"{name}: {typeset(rounded(result.threshold))}")
+
+
+def _significance(result: PValue) -> str:
+    """Its error is that of ln p, times the normal distribution's tail over its density."""
+    z = result.significance
+    mills_ratio = math.sqrt(math.pi / 2) * float(special.erfcx(z / math.sqrt(2)))
+    error = result.relative_error * mills_ratio if math.isfinite(z) else 0.0
+    return typeset(sigmas(z, error, above=result.is_upper_bound))

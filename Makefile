@@ -1,14 +1,19 @@
-# `make demo` and `make test` set up all that they need, in a virtual environment of their own.
+# Each target sets up all that it needs, in a virtual environment of its own.
 
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo docs test lint
 .NOTPARALLEL:
 
-demo: $(VENV)/installed-core
-	$(BIN)/pyhf-pvalues discovery examples/demo_workspace.json --seed 1
+demo: $(VENV)/installed-plot
+	$(BIN)/pyhf-pvalues grid examples/search --plot contour.png --seed 1
+
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site \
+	    --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 # The example compiles the fit once, which each of pytest's workers would otherwise do.
 test: lint
@@ -21,13 +26,10 @@ lint: $(VENV)/installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(VENV)/installed-core: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+# The stem names an extra.
+$(VENV)/installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@
-
-$(VENV)/installed-test: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test]"
-	touch $@ $(VENV)/installed-core
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \

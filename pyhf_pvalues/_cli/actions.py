@@ -31,12 +31,12 @@ def compare(sources: Sequence[str], null: Values, null_signal: str | None, **opt
     _run(pv.compare, sources, load_pair, options)
 
 
-def search(test: str, source: str, region: str | None, where: Values, **options: Any) -> None:
+def search(test: str, source: str, where: Values, **options: Any) -> None:
     """Run the package's function of this name on the signals of a search."""
     from pyhf_pvalues._cli.searches import load_search  # the other commands start sooner without
 
     def load(settings: ModelOptions) -> Sequence[Any]:
-        return [load_search(source, region, dict(where), settings)]
+        return [load_search(source, dict(where), settings)]
 
     _run(getattr(pv, test), [source], load, options)
 

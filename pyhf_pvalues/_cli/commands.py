@@ -22,8 +22,9 @@ from pyhf_pvalues._cli.options import (
 from pyhf_pvalues._cli.process import lasting_objects, supervised
 
 _MODEL_HELP = (
-    "A model is a pyhf workspace file, - for a workspace on standard input, or script.py:name "
-    "for a Model, or a function that returns one, in a Python file."
+    "A model is a pyhf workspace file, - for a workspace on standard input, a folder or archive "
+    "from HEPData with --signal, or script.py:name for a Model, or a function that returns one, in "
+    "a Python file."
 )
 _SIGNALS_HELP = (
     "SOURCE is a folder or archive from HEPData, a background-only workspace with --patchset, or "

@@ -10,13 +10,15 @@ from pyhf_pvalues._cli.options import ModelOptions
 from pyhf_pvalues._cli.scripts import Script, split_reference
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._formats.adapter import from_pyhf
+from pyhf_pvalues._formats.archives import is_collection
 from pyhf_pvalues._formats.files import read_json
 from pyhf_pvalues._formats.patches import select_signal
 from pyhf_pvalues._model.model import Model
+from pyhf_pvalues._report.rounding import count
 
 
 def load_models(sources: Sequence[str], options: ModelOptions) -> list[Model]:
-    """One model for each workspace or `script.py:name`."""
+    """One model for each workspace, download or `script.py:name`."""
     scripts: dict[Path, Script] = {}  # each runs once, so that its models can share a theory
     models = []
     for source in sources:
@@ -33,11 +35,11 @@ def load_models(sources: Sequence[str], options: ModelOptions) -> list[Model]:
 
 def load_two_signals(source: str, null_signal: str, options: ModelOptions) -> list[Model]:
     """One workspace with the null's signal, and with the alternative's."""
-    if options.patchset is None or options.signal is None:
+    if options.signal is None:
         raise InputError("--null-signal needs --patchset FILE and the alternative's --signal NAME.")
     if split_reference(source) is not None:
         refuse_workspace_options(source, options)
-    workspace = rereadable(source)
+    workspace = source if _is_download(source) else rereadable(source)
     both = replace(options, signal=null_signal), options
     return edited([_from_workspace(workspace, each) for each in both], options)
 
@@ -63,6 +65,9 @@ def workspace_keywords(options: ModelOptions) -> dict[str, Any]:
 
 
 def _from_workspace(workspace: Any, options: ModelOptions) -> Model:
+    if _is_download(workspace):
+        return _from_download(workspace, options)
+    refuse_region(options)
     keywords = workspace_keywords(options)
     if options.is_lenient and options.patchset is not None and not options.no_verify:
         signal = select_signal(keywords.pop("patchset"), keywords.pop("signal", None))
@@ -70,7 +75,30 @@ def _from_workspace(workspace: Any, options: ModelOptions) -> Model:
     return from_pyhf(workspace, **keywords)
 
 
+def _is_download(source: Any) -> bool:
+    return isinstance(source, str) and source != "-" and is_collection(Path(source).expanduser())
+
+
+def _from_download(source: str, options: ModelOptions) -> Model:
+    from pyhf_pvalues._formats.signals import signals  # a workspace starts sooner without
+
+    keywords = workspace_keywords(replace(options, signal=None))
+    found = signals(source, region=options.region, **keywords)
+    if options.signal is None:
+        raise InputError(
+            f"{found.name} has {count(len(found), 'signal')}. Choose one with --signal, such as "
+            f"{next(iter(found))!r}, or test them all with the command grid."
+        )
+    return found[options.signal]
+
+
+def refuse_region(options: ModelOptions) -> None:
+    if options.region is not None:
+        raise InputError("--region chooses within a folder or archive. Leave it out.")
+
+
 def refuse_workspace_options(source: str, options: ModelOptions) -> None:
+    refuse_region(options)
     if any((options.measurement, options.patches, options.patchset, options.signal, options.clip)):
         raise InputError(
             "--measurement, --patch, --patchset, --signal and --clip apply to workspaces, not to "

@@ -18,6 +18,7 @@ _MOST_VALUES = 100_000  # along one axis of a region
 
 @dataclass(frozen=True)
 class ModelOptions:
+    region: str | None
     measurement: str | None
     patches: tuple[str, ...]
     patchset: str | None
@@ -42,6 +43,8 @@ class OutputOptions:
     as_json: bool
     output_file: Path | None
     plot: Path | None = None
+    xlabel: str | None = None
+    ylabel: str | None = None
     quiet: bool = False
     harvest: Path | None = None
     hepdata: Path | None = None
@@ -134,7 +137,10 @@ def _patterns(flag: str, explanation: str) -> Callable[[Any], Any]:
 
 
 _workspace_options = _together(
-    click.option("--measurement", metavar="NAME", help="By default the workspace's first."),
+    click.option("--region", metavar="NAME", help="Which region of a download that has several."),
+    click.option(
+        "--measurement", metavar="NAME", help="Which measurement, by default the workspace's first."
+    ),
     click.option(
         "-p", "--patch", "patches", metavar="FILE", multiple=True, help="A JSON patch; repeatable."
     ),
@@ -158,21 +164,28 @@ _edit_options = _together(
     ),
     assignments("--fix", "NAME=V", numbers, "Fix the matching parameters; repeatable."),
     assignments("--asimov", "NAME=V", numbers, "Take the prediction here as data; repeatable."),
-    _patterns("--blind", "Replace the matching channels' data by the background's prediction"),
+    _patterns(
+        "--blind",
+        "Replace the matching channels' data by the background's prediction, from a fit to the "
+        "other channels. A star in quotes matches all, and nothing is fitted",
+    ),
 )
 
 model_options = _together(
     _workspace_options,
-    click.option("--signal", metavar="NAME", help="The patchset's signal to apply."),
+    click.option("--signal", metavar="NAME", help="Which signal of the patchset or download."),
     _edit_options,
 )
 
 signals_options = _together(
-    click.option("--region", metavar="NAME", help="Which one, if the download has several."),
     assignments("--where", "LABEL=V", number_or_text, "Take only these signals; repeatable."),
     _workspace_options,
     _edit_options,
 )
+
+
+def _budget(unit: str, default: str) -> str:
+    return f"Stop after this many {unit} in all.  [default: {default} for each single test]"
 
 
 def run_options(rtol: float = 0.01) -> Callable[[_Command], _Command]:
@@ -180,15 +193,15 @@ def run_options(rtol: float = 0.01) -> Callable[[_Command], _Command]:
     goal = f"The goal for the relative Monte Carlo error.  [default: {rtol}]"
     return _together(
         click.option("--rtol", type=float, help=goal),
-        click.option("--max-toys", type=int, help="Stop after this many toys."),
-        click.option("--max-seconds", type=float, help="Stop after this many seconds."),
-        click.option("--seed", type=int, help="By default a fresh one, which is reported."),
+        click.option("--max-toys", type=int, help=_budget("toys", "10,000,000")),
+        click.option("--max-seconds", type=float, help=_budget("seconds", "600")),
+        click.option("--seed", type=int, help="The toys' seed. By default a fresh one, reported."),
         click.option(
             "--method",
             type=click.Choice(["geometric", "vegas", "plain"]),
             help="How toys are drawn.  [default: geometric]",
         ),
-        click.option("--workers", type=int, help="By default all usable cores."),
+        click.option("--workers", type=int, help="How many cores to use. By default all."),
         click.option("--scheduler", metavar="ADDRESS", help="Run the toys on this Dask cluster."),
         click.option("--save", type=_FILE, help="Keep a run file, which the same command resumes."),
     )
@@ -207,7 +220,9 @@ nuisance_options = _together(
         help="At which nuisance parameters toys are generated.  [default: plug-in]",
     ),
     _patterns("--over", "Seek the largest p over these parameters only"),
-    click.option("--beta", type=float, help="What berger-boos leaves out, and adds to p."),
+    click.option(
+        "--beta", type=float, help="What berger-boos leaves out, and adds to p.  [default: 1e-8]"
+    ),
 )
 
 table_options = _together(
@@ -224,6 +239,8 @@ table_options = _together(
 output_options = _together(
     table_options,
     click.option("--plot", type=_FILE, help="Draw the result, to a file such as plot.pdf."),
+    click.option("--xlabel", metavar="TEXT", help="The plot's x label, with formulae in $...$."),
+    click.option("--ylabel", metavar="TEXT", help="The plot's y label, likewise."),
 )
 
 grid_outputs = _together(

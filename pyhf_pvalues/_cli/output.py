@@ -31,6 +31,8 @@ def check(options: OutputOptions, inputs: Iterable[str | Path | None]) -> None:
         _check_writable(flag, path)
     if options.plot is not None:
         _check_format(options.plot)
+    for flag, label in _labels(options).items():
+        _check_label(f"--{flag}", label, options)
     if options.hepdata is not None:
         from pyhf_pvalues._formats.grid_files import require_hepdata_lib
 
@@ -46,11 +48,17 @@ def _files(options: OutputOptions) -> dict[str, Path | None]:
     }
 
 
+def _labels(options: OutputOptions) -> dict[str, str]:
+    given = {"xlabel": options.xlabel, "ylabel": options.ylabel}
+    return {name: label for name, label in given.items() if label is not None}
+
+
 def deliver(result: Result, options: OutputOptions) -> None:
     """Print the result and write its files. No failure of one costs the others."""
     if (options.harvest or options.hepdata) and not hasattr(result, "to_harvest"):
         raise InputError("--harvest and --hepdata are for the run of a grid. Leave them out.")
-    for each in result.diagnostics:
+    is_seen = sys.stdout.isatty() and not options.as_json  # the table on the screen has them
+    for each in () if is_seen else result.diagnostics:
         warnings.warn(each.message, PValueWarning, stacklevel=1)
     failures = []
     try:
@@ -82,7 +90,7 @@ def _write_files(result: Any, options: OutputOptions) -> list[str]:
 
     writers: list[Callable[[Path], object]] = [
         write_result,
-        lambda path: _draw(result, path),
+        lambda path: _draw(result, path, _labels(options)),
         lambda path: result.to_harvest(path),
         lambda path: result.to_hepdata(path),
     ]
@@ -99,11 +107,11 @@ def _write_files(result: Any, options: OutputOptions) -> list[str]:
     return failures
 
 
-def _draw(result: Any, path: Path) -> None:
+def _draw(result: Any, path: Path, labels: dict[str, str]) -> None:
     from matplotlib.figure import Figure  # not pyplot, which would look for a screen
 
     figure = Figure(layout="constrained")
-    result._draw(figure.add_subplot())
+    result._draw(figure.add_subplot()).set(**labels)
     figure.savefig(path, dpi=200)
 
 
@@ -118,6 +126,19 @@ def _check_writable(flag: str, path: Path) -> None:
     except OSError as error:
         raise InputError(
             f"{flag} {path} cannot be written ({error.strerror}). Choose another path."
+        ) from None
+
+
+def _check_label(flag: str, label: str, options: OutputOptions) -> None:
+    if options.plot is None:
+        raise InputError(f"{flag} labels an axis of the plot. Give --plot FILE too.")
+    from matplotlib.figure import Figure
+
+    try:
+        Figure().text(0, 0, label).get_window_extent()
+    except ValueError:
+        raise InputError(
+            f"{flag} has a formula that matplotlib cannot set. Mend what is between its $ signs."
         ) from None
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from pyhf_pvalues._cli.models import (
     edited,
+    refuse_region,
     refuse_workspace_options,
     rereadable,
     with_poi,
@@ -22,20 +23,21 @@ from pyhf_pvalues._model.parameters import matching
 
 
 def load_search(
-    source: str, region: str | None, where: Mapping[str, Any], options: ModelOptions
+    source: str, where: Mapping[str, Any], options: ModelOptions
 ) -> Mapping[str, Model]:
     """The signals of a download, of a workspace with its patchset, or of `script.py:name`."""
     if (reference := split_reference(source)) is None:
-        found = signals(source, region=region, **workspace_keywords(options))
+        found = signals(source, region=options.region, **workspace_keywords(options))
         return _EditedSignals(found.where(**where) if where else found, replace(options, poi=None))
     refuse_workspace_options(source, options)
-    if region or where:
-        raise InputError(f"--region and --where choose within a download, not within {source}.")
+    if where:
+        raise InputError(f"--where chooses within a download, not within {source}.")
     return _EditedSignals(Script(reference[0]).signals(reference[1]), options)
 
 
 def load_regions(source: str, channels: Sequence[str], options: ModelOptions) -> dict[str, Model]:
     """The counting experiment of each signal region."""
+    refuse_region(options)
     models = counting_experiments(rereadable(source), channels, **workspace_keywords(options))
     return {
         name: edited([model], _for_region(options, name, models))[0]
@@ -48,7 +50,7 @@ class _EditedSignals(Mapping[str, Model]):
 
     def __init__(self, models: Mapping[str, Model], options: ModelOptions) -> None:
         self._signals = SignalSet(models)
-        self._options = replace(options, measurement=None, patches=(), patchset=None)
+        self._options = replace(options, region=None, measurement=None, patches=(), patchset=None)
         self.name, self.labels = self._signals.name, self._signals.labels
         self.coordinates = self._signals.coordinates
 

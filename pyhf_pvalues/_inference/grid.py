@@ -144,8 +144,11 @@ class Grid(ToyResult):
             "Expected values are medians. The goal for the error holds where the observed CLs is "
             f"within a factor of 3 of {rounded(self.level)}. Elsewhere only its side is sure."
         )
+        waiting = len(self.coordinates.keys() - self.results.keys() - self.failed.keys())
+        unreached = f"{waiting:,} more, of {len(self.coordinates):,}. A run with a file resumes."
         notes = [
             ("Excluded", f"{len(excluded):,} of {count(len(self.results), 'signal')}"),
+            *[("Not reached", unreached)] * (waiting > 0),
             *(("Failed", f"{name}: {why}") for name, why in self.failed.items()),
             ("Conventions", conventions),
             *self._run_notes(),
@@ -171,7 +174,8 @@ class Grid(ToyResult):
         if not self.results:
             return verdicts.NOT_PRECISE
         if not self.changes_side:
-            return "Toys and the asymptotic formula put every signal on the same side."
+            which = "tested " * (len(self.results) < len(self.coordinates))
+            return f"Toys and the asymptotic formula put every {which}signal on the same side."
         gained, lost = list[str](), list[str]()
         for name in self.changes_side:
             each = self.results[name]

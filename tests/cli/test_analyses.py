@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import shutil
 from pathlib import Path
 
 import pytest
@@ -128,3 +129,21 @@ def test_bad_input(run, line, said):
     outcome = run(line)
     assert (outcome.exit_code, outcome.stdout) == (2, "")
     assert said in outcome.stderr.splitlines()[-1]
+
+
+def test_one_signal_of_a_download(run, answer, folder):
+    for region in ("A", "B"):
+        (folder / "download" / region).mkdir(parents=True)
+        for name in ("background.json", "search.json"):
+            shutil.copy(name, folder / "download" / region)
+    result = answer("exclusion download --region B --signal strong --fix rate=0 --observed SR=2")
+    assert near(result, "cls", stats.poisson.cdf(2, 8) / stats.poisson.cdf(2, 2))
+    assert "Choose one with --signal, such as 'weak'" in run("fit download --region A").stderr
+    assert "--region chooses within a folder" in run("fit count.json --region A").stderr
+
+
+def test_the_axes_take_labels(run):
+    assert run("discovery count.json --plot q.svg --xlabel 'Own $q$' --rtol 0.1").exit_code == 0
+    assert "Own $q$" in Path("q.svg").read_text()
+    assert "cannot set" in run("discovery count.json --plot q.svg --ylabel '$\\no{$'").stderr
+    assert "Give --plot" in run("discovery count.json --xlabel q").stderr

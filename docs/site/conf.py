@@ -17,6 +17,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 default_role = "py:obj"
+napoleon_numpy_docstring = False
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

@@ -13,6 +13,11 @@ from pyhf_pvalues._cli.commands import main
 from pyhf_pvalues._report.result import Result
 
 SHARED_BY = 6  # commands: an option that so many take is explained once
+INTRODUCTIONS = {
+    "Functions": "`**options` are the [options](#options) of all toy tests.",
+    "Kinds of result": "All but `Fit` also have the fields of `ToyResult`, and `GlobalPValue` has "
+    "those of `PValue`. The [conventions](#results) explain their names.",
+}
 
 
 def menu(readme):
@@ -42,7 +47,7 @@ def python_reference(_page):
     for module in (pv.plot, pv.infer):
         sections[f"`{module.__name__}`"] = [f"{module.__name__}.{each}" for each in module.__all__]
     for title, paths in sections.items():
-        yield f"## {title}"
+        yield f"## {title}\n\n{INTRODUCTIONS.get(title, '')}"
         yield "\n".join(["```{eval-rst}", *map(directive, paths), "```"])
 
 
@@ -60,9 +65,18 @@ def directive(path):
     if not inspect.isclass(named(path)):
         return f".. autofunction:: {path}\n"
     if is_a(path, Result, tuple) or "._" in path:
-        inherited = "   :inherited-members:\n" * path.endswith(".ToyResult")
-        return f".. autoclass:: {path}()\n   :members:\n   :undoc-members:\n{inherited}"
+        more = "inherited-members:" if path.endswith(".ToyResult") else "exclude-members: to_dict"
+        return f".. autoclass:: {path}()\n   :members:\n   :undoc-members:\n   :{more}\n"
     return f".. autoclass:: {path}\n   :members:\n"
+
+
+def amend_docstring(_app, kind, _name, target, _options, lines):
+    if kind in ("attribute", "property") and lines:
+        lines[0] = f": {lines[0]}"  # napoleon takes all before the first colon for a type
+    elif kind == "function":
+        returned = getattr(inspect.signature(target).return_annotation, "__name__", "Any")
+        if returned != "Any":
+            lines[0] += f" Returns :py:class:`.{returned}`."
 
 
 def command_reference(_page):
@@ -121,4 +135,5 @@ def write_index(app, error):
 
 def setup(app):
     app.connect("source-read", add_to_page)
+    app.connect("autodoc-process-docstring", amend_docstring, priority=400)  # before napoleon
     app.connect("build-finished", write_index)

@@ -8,7 +8,8 @@ BIN = $(VENV)/bin
 .NOTPARALLEL:
 
 demo: $(VENV)/installed-plot
-	$(BIN)/pyhf-pvalues grid examples/search --plot contour.png --seed 1
+	$(BIN)/pyhf-pvalues grid examples/search --plot contour.png --seed 1 \
+	    --xlabel "Heavy mass [GeV]" --ylabel "Light mass [GeV]"
 
 docs: $(VENV)/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site \

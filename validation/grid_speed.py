@@ -8,6 +8,7 @@ Both have one core. pyhf has JAX, and its time is that of calls after the one th
 import gzip
 import json
 import logging
+import math
 import resource
 import time
 from pathlib import Path
@@ -37,11 +38,24 @@ def time_pyhf(background: dict, patch: list) -> float:
     return time.process_time() - begun
 
 
+def mean_time_of_pyhf(background: Path, patchset: Path, n_signals: int) -> float:
+    patches = [each["patch"] for each in read_json(patchset)["patches"]]
+    chosen = [patches[(2 * at + 1) * len(patches) // (2 * n_signals)] for at in range(n_signals)]
+    with jax_on_one_core():
+        return mean(time_pyhf(read_json(background), patch) for patch in chosen)
+
+
 @click.command(help=__doc__)
 @click.argument("background", type=FILE)
 @click.argument("patchset", type=FILE)
 @click.option("--every", default=1, show_default=True, help="Take only every nth signal.")
-@click.option("--pyhf-signals", default=3, show_default=True, help="How many pyhf is timed on.")
+@click.option(
+    "--pyhf-signals",
+    type=click.IntRange(0),
+    default=3,
+    show_default=True,
+    help="How many pyhf is timed on. JAX takes a minute to compile each.",
+)
 @click.option("--save", type=click.Path(path_type=Path), help="A new file, for the grid.")
 @seed_option
 def main(background: Path, patchset: Path, every: int, pyhf_signals: int, **options) -> None:
@@ -58,12 +72,7 @@ def main(background: Path, patchset: Path, every: int, pyhf_signals: int, **opti
     ours = reading + (time.process_time() - begun) / len(grid.coordinates)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
-    patches = [each["patch"] for each in read_json(patchset)["patches"]]
-    chosen = [
-        patches[(2 * at + 1) * len(patches) // (2 * pyhf_signals)] for at in range(pyhf_signals)
-    ]
-    with jax_on_one_core():
-        theirs = mean(time_pyhf(read_json(background), patch) for patch in chosen)
+    theirs = mean_time_of_pyhf(background, patchset, pyhf_signals) if pyhf_signals else math.nan
     n_precise = sum(each.precise for each in grid.results.values())
     row = [f"{n_precise} of {len(grid.coordinates)}", f"{grid.n_toys / len(grid.results):.0f}"]
     row += [f"{megabytes:.0f}", f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}"]

@@ -5,6 +5,7 @@ for it, and takes any input and any method.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -18,6 +19,7 @@ from pyhf_pvalues._formulae import BAND_SIGMAS, Asimov
 from pyhf_pvalues._inference.inversion import tails
 from pyhf_pvalues._inference.inversion.cls_ordering import CLs, values_for
 from pyhf_pvalues._inference.inversion.construction import Construction, Ensemble
+from pyhf_pvalues._inference.inversion.pool import Aim, Pool, Sample, Source, union
 from pyhf_pvalues._inference.inversion.scan import MOST_GROWTH, first_toys
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._running.run import Run, Stopped
@@ -36,6 +38,8 @@ HYPOTHESES = ("signal", "background")
 _FAR = 6.0  # sigmas from the signal to the background or the data, beyond which tails are far
 _NEAR_LEVEL, _SURE = 3.0, 5.0  # a factor about the level, and the errors that settle a side
 _HEAVIEST = 0.7  # of rtol: the share of a tail that one toy may carry, for its error to be trusted
+_PLANNED = 0.4  # of a grid's toys keep their shares: for the band, and for hits not yet seen
+_GRID_GROWTH = 2.0  # few toys overstate what is needed, and on one core more rounds cost nothing
 
 
 class CLsToys(ABC):
@@ -118,9 +122,10 @@ class PooledTest(CLsToys):
         node, rtol = self._node, run.settings.rtol
         construction.check_fits(node, rtol / 2)
         self._bias, pool, wanted, had = construction.bias, construction.toys, first_toys(run), 0.0
-        while wanted > had:
+        aims, held = node.aims, Sample()
+        while True:
             for share in 0.5 ** np.arange(5):  # of the new toys, as many as the budget allows
-                sample = pool.sample(node.aims, had + share * (wanted - had))
+                sample = union(held, pool.sample(aims, had + share * (wanted - had)))
                 if (cost := construction.cost({node: sample})) <= run.toys_left:
                     break
             run.outlook = run.n_toys + cost
@@ -129,8 +134,13 @@ class PooledTest(CLsToys):
             self._toys = _as_toys(toys)
             if share < 1:
                 raise Stopped("out-of-toys")
-            factor, had = shortfall(tails.cls(toys), rtol, self._level), wanted
-            wanted *= np.clip(1.05 * factor, 1.25, MOST_GROWTH) if factor > 1 else 1
+            factor, had, held = shortfall(tails.cls(toys), rtol, self._level), wanted, sample
+            if factor <= 1:
+                break
+            if self._level:
+                aims, needed = _for_observed_cls(pool, node.aims, toys)
+                factor *= needed / had
+            wanted *= np.clip(1.05 * factor, 1.25, _GRID_GROWTH if self._level else MOST_GROWTH)
 
     def toys(self, run: Run) -> dict[str, Toys]:
         return self._toys
@@ -149,6 +159,22 @@ def shortfall(cls: tails.Probability, rtol: float, level: float | None) -> float
         return (_SURE * cls.error / (cls.value - level)) ** 2
     relative_error = cls.error / max(cls.value, 1e-300)
     return max((relative_error / rtol) ** 2, cls.heaviest_share / (_HEAVIEST * rtol))
+
+
+def _for_observed_cls(
+    pool: Pool, aims: Sequence[Aim], toys: Ensemble
+) -> tuple[tuple[Aim, ...], float]:
+    """Aims with shares nearer to Neyman's allocation, and how many toys of theirs equal `toys`."""
+    by_source: dict[Source, list[Aim]] = {}
+    for aim in aims:
+        by_source.setdefault(next(iter(pool.sample([aim], 1))), []).append(aim)
+    planned = np.array([sum(aim.share for aim in each) for each in by_source.values()])
+    errors, sizes = tails.errors_by_source(toys) + 1e-12, np.asarray(toys.sizes)
+    spreads = errors * np.sqrt(sizes)
+    shares = _PLANNED * planned / planned.sum() + (1 - _PLANNED) * spreads / spreads.sum()
+    pairs = zip(by_source.values(), shares.tolist(), strict=True)
+    needed = float(np.sum(spreads**2 / shares) / np.sum(errors**2))
+    return tuple(each[0]._replace(share=share) for each, share in pairs), needed
 
 
 def _as_toys(toys: Ensemble) -> dict[str, Toys]:

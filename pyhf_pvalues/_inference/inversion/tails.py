@@ -110,13 +110,24 @@ def error_of(envelopes: Floats) -> Floats:
     return np.asarray((reach.T / np.abs(SHIFTS[shifted])).max(axis=-1))
 
 
+def errors_by_source(toys: Ensemble) -> Floats:
+    """What the toys of each source add to the relative error of the observed CLs."""
+    assert toys.sizes is not None
+    terms = _terms_of_cls(toys, toys.statistic[None] >= lowest_hit(toys.observed))
+    return toys.errors(terms * np.repeat(np.eye(len(toys.sizes)), toys.sizes, axis=1))
+
+
 def _relative_errors_of_cls(toys: Ensemble, is_hit: Mask) -> Floats:
-    """By the delta method, for each row of hits."""
+    return toys.errors(_terms_of_cls(toys, is_hit))
+
+
+def _terms_of_cls(toys: Ensemble, is_hit: Mask) -> Floats:
+    """Each toy's part in ln CLs by the delta method, for each row of hits."""
     signal, background = (
         weights * (is_hit / np.maximum(is_hit @ weights, _TINY)[:, None] - 1)
         for weights in toys.weights
     )
-    return toys.errors(signal - background)
+    return np.asarray(signal - background)
 
 
 def _one_more_toy(toys: Ensemble, weights: Floats, is_hit: Mask, p: float) -> float:

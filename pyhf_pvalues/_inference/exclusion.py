@@ -161,8 +161,18 @@ def exclusion(model: Model, poi_test: float = 1.0, **options: Unpack[Options]) -
     (arXiv:1007.1727, eqs. 16 and 14).
 
     Args:
-        options: As for `compare`. `generate_at` sets nuisance parameters for both hypotheses,
-            or for each under the keys "signal" and "background".
+        options: Those of all toy tests; `nuisances` may be "hybrid". `generate_at` sets nuisance
+            parameters for both hypotheses, or for each under the keys "signal" and "background".
+
+    Example:
+        With no event seen, a signal of 2.5 events has CLs = exp(−2.5). The formula excludes it:
+
+        >>> import pyhf_pvalues as pv
+        >>> signal = pv.Parameter(1, bounds=(0, 30))
+        >>> model = pv.Model(lambda s: [s + 0.5], {"s": signal}, [pv.Poisson("n", 0)], poi="s")
+        >>> result = pv.exclusion(model, 2.5, rtol=0.02, seed=1)
+        >>> round(result.cls, 2), round(result.cls_asymptotic, 2)
+        (0.08, 0.04)
     """
     settings = Settings.of(options, ["hybrid"])
     return run_test(ExclusionTest(model, finite_number(poi_test, "poi_test"), settings))

@@ -125,7 +125,17 @@ def interval(model: Model, confidence: float = 0.6827, **options: Unpack[Options
     (Feldman and Cousins, arXiv:physics/9711021).
 
     Args:
-        options: As for `compare`. `rtol` is relative to the width of each piece.
+        options: Those of all toy tests, with any choice of `nuisances`. `rtol` is the goal for
+            each end, relative to the width of its piece.
+
+    Example:
+        A measured square leaves two pieces:
+
+        >>> import pyhf_pvalues as pv
+        >>> model = pv.Model(lambda a: [a**2], {"a": 1}, [pv.Gaussian("x", 1, 0.2)], poi="a")
+        >>> result = pv.interval(model, rtol=0.05, seed=1)
+        >>> [(round(lower, 1), round(upper, 1)) for lower, upper in result.pieces]
+        [(-1.1, -0.9), (0.9, 1.1)]
     """
     settings = Settings.of(options, NUISANCES)
     return run_test(_IntervalTest(model, checked_confidence(confidence), settings))

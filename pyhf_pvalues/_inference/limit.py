@@ -51,6 +51,7 @@ class Limit(ScanResult):
     """The largest value that is not excluded."""
     limit_error: float
     expected: Band
+    """The limits that background-only data would give, from −2σ to +2σ."""
     expected_error: Band
     limit_asymptotic: float
     expected_asymptotic: Band
@@ -68,6 +69,11 @@ class Limit(ScanResult):
     @property
     def _error(self) -> float:
         return self.limit_error
+
+    @property
+    def _data(self) -> str:
+        """What the limit is of, for the table."""
+        return "blinded" if any(each.code == "blinded" for each in self.diagnostics) else "observed"
 
     @classmethod
     def _merge(cls, results: Sequence[Self], facts: RunFacts) -> Self:
@@ -94,7 +100,7 @@ class Limit(ScanResult):
 
     def _describe(self) -> Description:
         rows = [
-            _row("observed", self.limit, self.limit_error, self.limit_asymptotic),
+            _row(self._data, self.limit, self.limit_error, self.limit_asymptotic),
             *map(_row, BAND_LABELS, self.expected, self.expected_error, self.expected_asymptotic),
         ]
         conventions = (
@@ -117,7 +123,7 @@ class Limit(ScanResult):
             return verdicts.ANOTHER_POINT if self.precise else verdicts.NOT_PRECISE
         bands = self.expected, self.expected_error, self.expected_asymptotic
         limits = {
-            "observed limit": (self.limit, self.limit_error, self.limit_asymptotic),
+            f"{self._data} limit": (self.limit, self.limit_error, self.limit_asymptotic),
             "median expected limit": tuple(band[_MEDIAN] for band in bands),
         }
         return verdicts.judge(
@@ -141,7 +147,19 @@ def upper_limit(model: Model, level: float = 0.05, **options: Unpack[Options]) -
     The whole range is examined. If it is pyhf's default, it is widened as far as the limits need.
 
     Args:
-        options: As for `exclusion`. `rtol` is for the observed limit, and twice it for the band.
+        level: The CLs at the limit: 0.05 for 95% confidence.
+        options: As for `exclusion`. `rtol` is for the observed limit. The expected ones aim at
+            twice that, within an allowance of toys.
+
+    Example:
+        With no event seen, the limit is −ln 0.05 events on any background:
+
+        >>> import pyhf_pvalues as pv
+        >>> signal = pv.Parameter(1, bounds=(0, 30))
+        >>> model = pv.Model(lambda s: [s + 0.5], {"s": signal}, [pv.Poisson("n", 0)], poi="s")
+        >>> result = pv.upper_limit(model, rtol=0.03, seed=1)
+        >>> round(result.limit, 1), round(result.limit_asymptotic, 1)
+        (3.0, 2.2)
     """
     settings = Settings.of(options, ["hybrid"])
     return run_test(_LimitTest(model, checked_level(level), settings))

@@ -53,6 +53,7 @@ class Region(ToyResult):
     """The p-value, or 1 − CL, at each point of a grid. The arrays have one axis for each name."""
 
     points: dict[str, Floats]
+    """The values of each parameter, by name."""
     p: Floats
     p_error: Floats
     p_asymptotic: Floats
@@ -128,7 +129,16 @@ def region(
     Args:
         points: The ascending values of each parameter, by name. For a bare name they are chosen.
         confidence: The levels to draw contours at.
-        options: As for `compare`. `rtol`, by default 0.05, holds within a factor of 2 of a level.
+        options: Those of all toy tests, with any choice of `nuisances`. `rtol`, by default 0.05,
+            is the goal for p within a factor of 2 of each level.
+
+    Example:
+        >>> import pyhf_pvalues as pv
+        >>> inputs = [pv.Gaussian("x", 0, 1), pv.Gaussian("y", 0, 1)]
+        >>> model = pv.Model(lambda a, b: [a, b], {"a": 0, "b": 0}, inputs)
+        >>> result = pv.region(model, {"a": [0, 1.5], "b": [0, 1.5, 3]}, seed=1)
+        >>> result.p.round(1).tolist()
+        [[1.0, 0.3, 0.0], [0.3, 0.1, 0.0]]
     """
     if options.get("rtol") is None:
         options["rtol"] = _DEFAULT_RTOL

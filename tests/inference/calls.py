@@ -79,7 +79,7 @@ def toys_of(result):
     """One array a hypothesis, with a row of statistics and one of log weights."""
     toys = getattr(result, "toys", {})
     sets = toys.values() if isinstance(toys, dict) else [toys]
-    return [np.array([each.statistic, each.log_weight]) for each in sets]
+    return [np.array([each.statistic, each.log_weight]) for each in sets if not np.isscalar(each)]
 
 
 def assert_identical(first, second):

@@ -125,3 +125,8 @@ def test_no_events_take_the_interval_down_to_a_rate_of_zero():
     """Table II of arXiv:physics/9711021: the rate is below 1.29."""
     result = pv.interval(Counting([5], [3], None, [0]).model().bound(mu=(-10, 10)), **RUN)
     assert_ends(result, -3 / 5, (1.29 - 3) / 5, rounding=0.002)
+
+
+def test_a_flat_minimum_has_its_best_fit_at_the_centre():
+    model = pv.Model(lambda a: [a], {"a": 0}, [pv.Gaussian("x", 2, 1, syst=1.5)], poi="a")
+    assert pv.interval(model, rtol=0.1, **RUN).best_fit == pytest.approx(2, abs=1e-3)

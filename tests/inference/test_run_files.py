@@ -202,7 +202,7 @@ for signals in [[signal.SIGINT] * 20, *[[signal.SIGKILL]] * 4]:
 """
 
 
-@pytest.mark.parametrize(("name", "rtol"), [("exclusion", 0.002)])
+@pytest.mark.parametrize(("name", "rtol"), [("exclusion", 0.005)])
 def test_a_run_that_is_killed_again_and_again_ends_as_the_unbroken_one(name, rtol, path):
     command = [sys.executable, "-c", _KILLER, name, str(rtol), path]
     subprocess.run(command, cwd=Path(__file__).parents[2], check=True, capture_output=True)

@@ -241,6 +241,14 @@ class FeldmanCousins(Ordering):
     """p = P(t ≥ t_obs) for the profile likelihood ratio t = D(value) − D_min."""
 
     @property
+    def best_fit(self) -> tuple[float, ...]:
+        """Of a flat minimum, the point that `fit` gives."""
+        optimum = self.best.optimum
+        if optimum.deviance > self.profile.fits.deviance.min() + self.best.fitter.precision:
+            return super().best_fit
+        return tuple(optimum.point[self._columns].tolist())
+
+    @property
     def radius(self) -> float:
         """√t at the level, by Wilks' theorem."""
         return float(np.sqrt(special.chdtri(len(self.names), self.level)))

@@ -14,7 +14,7 @@ import pyhf_pvalues as pv
 ENERGIES = np.linspace(10, 60, 6)  # the edges of the bins, in GeV
 NEAREST, FARTHEST = 0.6, 1.0  # the flight paths are uniform between these, in km
 FLUX, BACKGROUND = 10_000, 100  # in each bin, if all neutrinos or none changed flavour
-COUNTS = [141, 156, 129, 128, 104]
+COUNTS = [124, 131, 112, 117, 99]
 
 
 def mean_oscillation(log_dm2):
@@ -46,13 +46,9 @@ model = pv.Model(
 )
 
 
-def regions(n_points, **options):
-    points = {"log_mixing": np.linspace(-3, 0, n_points), "log_dm2": np.linspace(0, 3, n_points)}
-    return pv.region(model, points, confidence=(0.6827, 0.9), seed=1, **options)
-
-
 if __name__ == "__main__":
-    print(result := regions(40))
+    points = {"log_mixing": np.linspace(-3, -1, 40), "log_dm2": np.linspace(0.4, 3, 40)}
+    print(result := pv.region(model, points, confidence=(0.6827, 0.9), seed=1))
     ax = pv.plot.region(result)
     ax.set(xlabel=r"$\log_{10} \sin^2 2\theta$", ylabel=r"$\log_{10}(\Delta m^2 / \mathrm{eV}^2)$")
     ax.figure.savefig("neutrino_oscillation.png", dpi=150)

@@ -1,4 +1,6 @@
+import runpy
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -28,6 +30,31 @@ def test_two_strengths_agree_with_the_sum_over_all_counts():
     result = pv.region(model, points, **RUN)
     assert result.precise
     assert np.all(np.abs(result.p - exact) <= 4 * result.p_error + 0.01 * exact)
+
+
+def test_an_oscillation_agrees_with_plain_toys_that_are_fitted_on_a_grid():
+    example = runpy.run_path(Path(__file__).parents[2] / "examples/neutrino_oscillation.py")
+    points = {"log_mixing": [-2.4], "log_dm2": [1.7, 2.4]}
+    result = pv.region(example["model"], points, rtol=0.1, **RUN)
+    grid = np.array(list(product(np.linspace(-4, -1, 121), np.linspace(0, 3, 241))))
+    everywhere = example["events"](*grid.T)["events"]
+    for p, error, point in zip(
+        result.p[0], result.p_error[0], product(*points.values()), strict=True
+    ):
+        rates = example["events"](*np.array([point]).T)["events"]
+        toys = np.vstack([example["COUNTS"], np.random.default_rng(0).poisson(rates, (2000, 5))])
+        logs = [
+            np.concatenate(
+                [
+                    (part @ np.log(each).T - each.sum(axis=1)).max(axis=1)
+                    for part in np.array_split(toys, 50)
+                ]
+            )
+            for each in (everywhere, rates)
+        ]
+        statistic = logs[0] - logs[1]
+        plain = np.mean(statistic[1:] >= statistic[0])
+        assert p == pytest.approx(plain, abs=3 * np.hypot(error, np.sqrt(plain / 2000)))
 
 
 def test_a_chosen_grid_gives_the_circles_of_a_gaussian():

@@ -235,7 +235,9 @@ def log_cls(clsb: Tail, clb: Tail) -> float:
     return 0.0 if clb.is_upper_bound else min(clsb.log_p - clb.log_p, 0.0)
 
 
-class _Estimate(NamedTuple):
+class _CLsEstimate(NamedTuple):
+    """All that the toys say, whether they come from a pool or from the sampler."""
+
     clsb: Probability
     clb: Probability
     cls: Probability
@@ -277,7 +279,7 @@ def _fields_from(
     }
 
 
-def _of_pool(toys: Ensemble, rtol: float, level: float | None) -> _Estimate:
+def _of_pool(toys: Ensemble, rtol: float, level: float | None) -> _CLsEstimate:
     clsb, clb, cls, band = (
         tails.tail(toys, 0),
         tails.tail(toys, 1),
@@ -291,10 +293,10 @@ def _of_pool(toys: Ensemble, rtol: float, level: float | None) -> _Estimate:
         found.append(diagnose("underflow", is_serious=False))
     if is_bound := cls.value == 0 < cls.error:  # at 95% confidence, three more toys
         clsb, cls = (Probability(min(3 * each.error, 1), each.error) for each in (clsb, cls))
-    return _Estimate(clsb, clb, cls, is_bound, band[tails.ESTIMATE], tails.error_of(band), found)
+    return _CLsEstimate(clsb, clb, cls, is_bound, band[tails.ESTIMATE], tails.error_of(band), found)
 
 
-def _of_streams(toys: dict[str, Toys], statistic: float, rtol: float) -> _Estimate:
+def _of_streams(toys: dict[str, Toys], statistic: float, rtol: float) -> _CLsEstimate:
     clsb, clb = both = [estimate_tail(toys[name], statistic, floor=0) for name in HYPOTHESES]
     logarithm, error = log_cls(clsb, clb), math.hypot(clsb.relative_error, clb.relative_error)
     value, found = math.exp(logarithm), diagnose_tails(both, rtol)
@@ -304,7 +306,7 @@ def _of_streams(toys: dict[str, Toys], statistic: float, rtol: float) -> _Estima
     if outruns(toys["background"], toys["signal"]):
         found.append(diagnose("band-is-bound"))
     band = Outcomes.of(toys["signal"], toys["background"]).band()
-    return _Estimate(
+    return _CLsEstimate(
         Probability(clsb.p, clsb.error),
         Probability(clb.p, clb.error),
         Probability(value, value * error, failed_share=clsb.failed_share + clb.failed_share),

@@ -160,6 +160,8 @@ def diagnose_confidence(*confidences: float) -> list[Diagnostic]:
 
 
 class _IntervalTest(InvertedTest[Interval]):
+    """Feldman and Cousins's test, inverted: both ends of every piece must meet the goal."""
+
     def __init__(self, model: Model, confidence: float, settings: Settings) -> None:
         self._poi, _, _ = require_poi(model, reaches_zero=False)
         super().__init__("interval", [model], settings, self._poi, confidence)

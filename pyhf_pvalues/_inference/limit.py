@@ -176,6 +176,8 @@ def checked_level(level: Any) -> float:
 
 
 class _LimitTest(InvertedTest[Limit]):
+    """CLs and its band, inverted: the observed limit must meet the goal, and the others try to."""
+
     ordering: CLs
 
     def __init__(self, model: Model, level: float, settings: Settings) -> None:

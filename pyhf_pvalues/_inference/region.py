@@ -180,6 +180,8 @@ def _checked_points(model: Model, points: Any) -> dict[str, Floats | None]:
 
 
 class _RegionTest(ToyTest[Region]):
+    """Each point of the grid is a tested value of one pool."""
+
     def __init__(
         self,
         model: Model,

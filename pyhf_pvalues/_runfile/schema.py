@@ -29,6 +29,8 @@ Members = dict[str, NDArray[Any] | Sequence[NDArray[Any]]]
 
 
 class _Layout(NamedTuple):
+    """How one class is stored."""
+
     tag: str
     kind: type
     attributes: dict[str, str]

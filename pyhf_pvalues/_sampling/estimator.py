@@ -2,7 +2,7 @@
 
 Of n toys with weights w and statistics S, p = Σ w [S ≥ S₀] / n. Toys come in independent groups.
 If the m groups have the sums g of w [S ≥ S₀], the variance of n p is m var(g) + w_max². The last
-term stands for one more toy as heavy as any so far, which could come next.
+term stands for one more hit as heavy as any so far, which could come next.
 """
 
 import math
@@ -186,7 +186,7 @@ def _estimate(toys: Toys, chosen: list[Mask]) -> Tail:
     stride = GROUP if n_toys >= _FEWEST_GROUPS * GROUP else 1
     moments, n_groups, failed = np.zeros((3, 3)), 0, 0.0
     for batch, mask in pairs:
-        # A failed toy that outweighs every chosen one lies far from them, and counts as one.
+        # A heavier failed toy lies far from the chosen ones, so cap its weight at their largest.
         weight = np.exp(np.minimum(batch.log_weight - log_unit, 0))
         starts = np.arange(0, len(weight), stride)
         sums, sizes = np.add.reduceat(weight * mask, starts), np.diff(starts, append=len(weight))

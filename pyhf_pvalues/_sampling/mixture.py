@@ -1,7 +1,10 @@
 """The proposal that toys are drawn from: a mixture q = Σₖ αₖ qₖ, and its first layout.
 
-A component qₖ is a tilt of the null p (see `normal_space`), or a distribution in y. A toy from
-any component has the weight p / q = 1 / Σₖ αₖ (qₖ / p). The null itself is always a component,
+A toy has two coordinates: standard normals y, and standardised data t, which the code calls `data`.
+They differ only for small counts, where t = (n − rate) / √rate and a whole step of y gives one n.
+
+A component qₖ is a *tilt* of the null N, which moves the mean of t, or a distribution in y. A toy
+from any component has the weight N / q = 1 / Σₖ αₖ (qₖ / N). The null itself is always a component,
 so no weight exceeds 1 / α₀: this is Hesterberg's defensive mixture (Technometrics 37 (1995) 185).
 """
 
@@ -22,9 +25,13 @@ _WAYPOINT_SPACING = 1.3  # in sigmas: unit normals this far apart overlap well
 _MOST_WAYPOINTS = 24  # each component costs time for every candidate
 # A lobe's share is exp(−this × distance²). ½ would be right if all lobes were equally wide.
 _TEMPERING = 0.35
+# Of the wide normals, by the directions in which S grows: the more, the less design points cover.
+_SHELL_SHARES = (0.1, 0.1, 0.35, 0.6, 0.8)
 _SCOUT_SHARE = 0.4  # of a pilot's first toys stray widely: more find rarer lobes, but teach less
 _SEPARABLE_SHARE = 0.5  # of the toys aimed at the tail, until the pilot has shown what it is worth
-_UNCOVERED = 1000.0  # a weight over p at which a run might never draw a toy there
+_UNCOVERED = (
+    1000.0  # a lobe whose toys weigh this many times p is too seldom drawn to be counted on
+)
 _FEW_OBSERVABLES = 24  # among more, toys that stray in all directions find nothing
 _GOLDEN_RATIO = 0.618034  # its multiples, modulo 1, spread evenly however many there are
 
@@ -41,7 +48,7 @@ class Normal:
         return self.mean + normals + (normals @ self.axes.T * (self.scales - 1)) @ self.axes
 
     def log_ratio(self, y: Floats) -> Floats:
-        """ln(qₖ / p)."""
+        """ln(qₖ / N)."""
         along = y @ self.axes.T - self.axes @ self.mean
         offset = self.mean @ self.mean / 2 + np.log(self.scales).sum()
         return np.asarray(y @ self.mean + along**2 @ (1 - self.scales**-2) / 2 - offset)
@@ -88,19 +95,19 @@ class Mixture:
 
     def candidates(self, space: NormalSpace, rng: np.random.Generator, n: int) -> Candidates:
         which = np.searchsorted(np.cumsum(self.shares)[:-1], rng.random(n))
-        normals = rng.standard_normal((n, space.size))
-        y, data = np.empty_like(normals), np.empty_like(normals)
+        noise = rng.standard_normal((n, space.size))
+        y, data = np.empty_like(noise), np.empty_like(noise)
         rows = np.flatnonzero(which < len(self.tilts))
-        y[rows], data[rows] = space.tilt(self.tilts, which[rows], normals[rows])
+        y[rows], data[rows] = space.tilt(self.tilts, which[rows], noise[rows])
         for index, normal in enumerate(self.normals, start=len(self.tilts)):
             rows = np.flatnonzero(which == index)
-            y[rows] = normal.transform(normals[rows])
+            y[rows] = normal.transform(noise[rows])
         rows = np.flatnonzero(which >= len(self.tilts))
         data[rows] = space.standardise(y[rows])
         return self.weigh(space, y, data)
 
     def weigh(self, space: NormalSpace, y: Floats, data: Floats) -> Candidates:
-        """These draws, as if they had come from this mixture."""
+        """Give these draws their weights N / q, as if they had come from this mixture."""
         ratios = space.log_ratios(self.tilts, data)
         if self.normals:
             ratios = np.vstack([ratios, *(normal.log_ratio(y) for normal in self.normals)])
@@ -142,21 +149,21 @@ def lay_out(
     space: NormalSpace,
     design_points: DesignPoints,
     plane: Floats,
-    summit: Floats | None,
+    far_point: Floats | None,
     terms: AxisTerms | None = None,
     rise: float = 0.0,
 ) -> InitialMixture:
     """A tilt at each design point, wide normals around them all, and the defensive part.
 
-    A `summit` is a tilt up to which the whole distribution is wanted, as for an expected band.
-    With `terms`, a separable component is added, in which they add up to `rise`.
+    A `far_point` is a tilt up to which the whole distribution is wanted, as for a band of CLs.
+    With `terms`, a separable component is added, in which they raise S by `rise`.
     """
     means, nearest = design_points.means, float(space.distance(design_points.means[:1])[0])
     lobes = np.exp(-_TEMPERING * (design_points.distance**2 - design_points.distance.min() ** 2))
     lobes /= lobes.sum()
     way = _waypoints(space, means, lobes, 0, nearest)
-    if summit is not None and (top := float(space.distance(summit)[0])) > nearest + 0.5:
-        way = np.vstack([way, _waypoints(space, summit, np.ones(1), nearest, top)])
+    if far_point is not None and (top := float(space.distance(far_point)[0])) > nearest + 0.5:
+        way = np.vstack([way, _waypoints(space, far_point, np.ones(1), nearest, top)])
     shells = _shells(space, plane, nearest)
 
     def shares(
@@ -166,11 +173,10 @@ def lay_out(
         parts = np.hstack([null, np.full(len(way), between / len(way)), tail * lobes, on_shells])
         return np.asarray(parts / parts.sum())
 
-    # The more directions the plane has, the less of the tail a few design points can cover.
-    around = min(0.25 * max(len(plane), 1) - 0.15, 0.8)
+    around = _SHELL_SHARES[min(len(plane), len(_SHELL_SHARES) - 1)]
     aimed = shares(tail=1 - around, shell=around * np.array([0.2, 0.6, 0.2]))
     defensive = shares(null=0.5, between=1, shell=[around, 0, 0])
-    defensive_share = _DEFENSIVE_SHARE if summit is None else _DEFENSIVE_SHARE_FOR_BAND
+    defensive_share = _DEFENSIVE_SHARE if far_point is None else _DEFENSIVE_SHARE_FOR_BAND
     tilts = np.vstack([np.zeros(space.size), way, means])
     scouts, normals = shares(tail=0.1, shell=[0, 0.2, 1]), list[Normal | Separable](shells)
     if terms:

@@ -1,8 +1,10 @@
 """Draws many cheap candidates, and keeps for the costly fits those that tell most about p.
 
-Of M candidates from the mixture, with weights wᵢ, candidate i is kept with the probability πᵢ, and
-then has the weight wᵢ / (M πᵢ). That is unbiased for any π > 0, as in Horvitz and Thompson's
-estimator, and the variance is least for πᵢ ∝ wᵢ √P(i is a hit). The surrogate supplies that chance.
+Each group of toys is picked from M candidates of the mixture, with the weights wᵢ. A pick takes
+candidate i with the probability πᵢ, where Σ πᵢ = 1, and the toy then has the weight wᵢ / (M πᵢ).
+That is unbiased for any π > 0 (Hansen and Hurwitz's estimator). The variance goes with
+Σ wᵢ² Pᵢ / πᵢ, where Pᵢ is the chance of a hit, and is least for πᵢ ∝ wᵢ √Pᵢ. The surrogate supplies
+Pᵢ from its *margin*: by how many of its own errors it puts a candidate above the threshold.
 A poor surrogate costs toys, never accuracy, since a share of them is kept without asking it.
 """
 
@@ -20,6 +22,7 @@ _ELEMENTS = 2**18  # of the candidates drawn at once: with fewer, threads queue 
 # The shares of π that trust the surrogate, that allow for twice its scatter, and that ignore it.
 # The first gains most where it is right; the others bound the weights where it is wrong.
 _SHARP, _WIDE, _BLIND = 0.5, 0.35, 0.15
+_LEAST_DOUBT = 0.15  # the scatter that the second allows for, even where the pilot saw none
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,7 @@ class Preselection:
 
 
 def _wide_log_chance(margin: Floats, surrogate: Surrogate) -> Floats:
-    return log_chance(margin * surrogate.scatter / np.hypot(2 * surrogate.scatter, 0.15))
+    return log_chance(margin * surrogate.scatter / np.hypot(2 * surrogate.scatter, _LEAST_DOUBT))
 
 
 def _normalised(logs: Floats) -> Floats:

@@ -16,6 +16,9 @@ whatever q is. A poor proposal costs toys, but does not bias p. The steps are:
    what they taught.
 5. Estimate: p and its error from fresh toys.
 6. Stop: once the error meets the goal and can be trusted.
+
+A `Goal` with a `reach` also wants the distribution of S out to so many sigmas, for the expected
+band of CLs. A `Probe` fits the pilot's toys, within its share of the budget.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -67,7 +70,8 @@ _TAME_VARIANCE = 5.0  # relative, per toy: below it there is no sign of heavy we
 _STALLED = 0.85  # a surrogate whose scatter falls by less than this factor has stopped improving
 _WORTH_A_ROUND = 10  # while the toys still needed are this many times those of the pilot
 _SLIGHT_LOBES = 0.02  # of p: a round that finds more in lobes that it had missed calls for another
-_DEFENSIVE_SHARE, _DEFENSIVE_SHARE_FOR_BANDS = 0.1, 0.5  # of toys that fill the whole distribution
+_FILLING_SHARE, _FILLING_SHARE_FOR_BAND = 0.1, 0.5  # of preselected toys: they fill the whole range
+_LEAST_AIM = 0.25  # S at half a sigma: where the threshold is no tail, a band needs a direction
 _FEWER_LOBES = "Raise max_toys (--max-toys), or narrow the ranges that are searched."
 _STILL_FINDING = "The pilot was still finding new lobes of the tail when it ended, so p may be low."
 
@@ -81,8 +85,7 @@ def tune_geometric(
 ) -> Iterator[Proposal]:
     """The default method. It yields each proposal that improves on the last."""
     space = experiment.space
-    # Where the threshold is no tail, a band still needs a direction to reach out in.
-    aim = max(goal.threshold, 0.25) if goal.reach else goal.threshold
+    aim = max(goal.threshold, _LEAST_AIM) if goal.reach else goal.threshold
     if probe.budget < 8 or aim <= experiment.floor:
         return
 
@@ -116,7 +119,7 @@ def tune_geometric(
     mixture, scatter, missed = initial.mixture, np.inf, 0.0
     proposal: Proposal = initial.scouting
     rounds: list[PilotToys] = []
-    size = max(160, 5 * min(space.size, 64), min(0.02 / goal.rtol**2, 512))
+    size = _first_round(space, goal)
     for _ in range(_MOST_ROUNDS):
         n = GROUP * int(min(size, _LARGEST_ROUND, 0.8 * probe.budget) // GROUP)
         if n < _SMALLEST_ROUND:
@@ -135,7 +138,7 @@ def tune_geometric(
         toys = PilotToys._make(map(np.concatenate, zip(*rounds, strict=True)))
         proposal = initial.mixture
         if surrogate := learn_surrogate(space, initial, toys, aim):
-            share = _DEFENSIVE_SHARE_FOR_BANDS if goal.reach else _DEFENSIVE_SHARE
+            share = _FILLING_SHARE_FOR_BAND if goal.reach else _FILLING_SHARE
             proposal = adapt(space, initial, mixture, surrogate, rng, experiment.seconds, share)
             mixture = proposal.mixture
         yield proposal
@@ -152,6 +155,12 @@ def tune_geometric(
         size *= 1 if len(rounds) == 1 else 2
     if missed >= _SLIGHT_LOBES:
         report(diagnose("tail-not-covered", _STILL_FINDING))
+
+
+def _first_round(space: NormalSpace, goal: Goal) -> float:
+    """Toys enough to learn a surrogate in so many dimensions, and more where the run is long."""
+    for_surrogate = max(160, 5 * min(space.size, 64))
+    return max(for_surrogate, min(0.02 / goal.rtol**2, 512))
 
 
 def _far_point(space: NormalSpace, points: DesignPoints, goal: Goal, probe: Probe) -> Floats | None:
@@ -228,7 +237,8 @@ def _add_missing_starts(stream: Stream, goal: Goal, probe: Probe) -> bool:
     rigour = 3 if record.starts else 1  # where one minimum was missed, so are rarer ones
     n = rigour * np.clip(0.1 / goal.rtol**2, _FEWEST_CHECKED, _MOST_CHECKED)
     data, log_weight, outcome = probe.sample(record.proposal, int(min(n, probe.budget)))
-    # A toy that falls just short may be a hit with a better fit. Together they count as the hits.
+    # A better fit may make a hit of a near miss. Weights rise like exp((S₀ − S) / 2) there, so
+    # with this damping the near misses count about as much as the hits.
     log_weight = log_weight - np.maximum(goal.threshold - outcome.statistic, 0)
     weight = np.exp(log_weight - log_weight.max())
     tolerance = float(np.clip(goal.rtol / 3, 0.003, _SLIGHT_BIAS)) / rigour
@@ -262,7 +272,9 @@ def diagnose_bias(bias: float, rtol: float) -> list[Diagnostic]:
 
 # The first look at the error: with too few toys it would miss rare heavy weights, and be too small.
 _FEWEST_AT_FIRST, _MOST_AT_FIRST = 512, 4096
-_MOST_GROWTH = 6  # of the toys between two looks: a rough error must not order millions
+_LEAST_GROWTH, _MOST_GROWTH = 1.05, 6  # between two looks: a rough error must not order millions
+# Within this factor of the toys that it needs, a run aims just past them, to save another look.
+_NEAR_GOAL, _OVERSHOOT, _PART_WAY = 3, 1.02, 0.7
 _HITLESS = 20_000  # importance-sampled toys without a hit, after which more would not help
 
 
@@ -289,8 +301,10 @@ def _estimate_until_precise(run: Run, goals: Mapping[Stream, Goal], fewest: floa
         outlook = run.n_toys + int(np.maximum(factors - 1, 0) @ counts)
         run.outlook = None if any(tail.is_upper_bound for tail in tails) else outlook
         # Far from the goal, the error itself is rough: go part of the way, and look again.
-        steps = np.minimum(factors * (1.02 if factor < 3 else 0.7), _MOST_GROWTH)
-        steps[factors.argmax()] = max(steps[factors.argmax()], 1.05)
+        steps = np.minimum(
+            factors * (_OVERSHOOT if factor < _NEAR_GOAL else _PART_WAY), _MOST_GROWTH
+        )
+        steps[factors.argmax()] = max(steps[factors.argmax()], _LEAST_GROWTH)
         sizes = dict(zip(goals, steps * counts, strict=True))
 
 

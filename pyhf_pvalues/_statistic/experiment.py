@@ -1,6 +1,6 @@
 """A toy's way from standardised data t to its statistic.
 
-    x = the null's quantile functions of t,    S = min D_null(x) − min D_alternative(x).
+    x = the measured values that t stands for,    S = min D_null(x) − min D_alternative(x).
 
 The gradient of S needs no further fit. At a minimum D does not change with the parameters, so
 ∂S/∂x is the difference of ∂D/∂x at the two best fits (the envelope theorem).
@@ -96,7 +96,7 @@ class ToyExperiment:
             fitted = self.null.view.embed(null.predicted, measured)
             gradient = self.inputs.contrast(fitted, rival, self.truth, data)
             gradient[is_above] = 0
-        # A toy that neither model can explain counts against the significance.
+        # A toy that neither model can explain counts as a hit, which errs towards a larger p.
         return Outcome(np.where(np.isnan(statistic), np.inf, statistic), ~converged, gradient)
 
     @property

@@ -23,7 +23,8 @@ from pyhf_pvalues._model.callable_theory import CallableTheory
 from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.inputs import Gaussian
 from pyhf_pvalues._model.parameters import Parameter, ParameterSpace
-from pyhf_pvalues._model.surface import Quantity, Surface
+from pyhf_pvalues._model.quantities import Quantity
+from pyhf_pvalues._model.surface import Surface
 from pyhf_pvalues._model.theory import Theory, derivative_steps
 
 if TYPE_CHECKING:

@@ -7,99 +7,30 @@ A point is a row (ξ, v): the theory's own parameters, then the derived quantiti
 take it to the surface by the shortest way within the ranges. All lengths are in the parameters'
 scales, so that "shortest" means "changing the predictions least".
 
-Where f has a kink, an extremum or a pole, as a length or a phase has at the origin, the surface
-has no one normal. Such a *singular* point takes the normals of all its surroundings.
+At a singular point (see `quantities`) the surface has no one normal, and takes those of all the
+point's surroundings.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_pvalues._arrays import Floats, Integers, Mask
-from pyhf_pvalues._model.theory import Theory
+from pyhf_pvalues._model.quantities import Quantities, Slopes
 
-_DERIVATIVE_STEP = 1e-6  # it trades rounding errors against how closely singular points are found
 _CLOSE_ENOUGH = 1e-10  # a distance from the surface that moves D far less than any fit's tolerance
 _HAIR = 1e-9  # of a fit's way: too little to move D
 _MOST_STEPS = 60  # at an extremum of f, each only halves the distance
 _MOST_CUTS = 16  # of a step that overshoots, each to a quarter
 _BISECTIONS = 22  # which find a place on a step of some sigmas to within a derivative step
-_KINK = 0.1  # slopes to the left and right that differ by this share mark a singular point
 _SURROUNDINGS = 100  # of a singular point, in derivative steps
 _RELUCTANCE = 1e-6  # the weight of a parameter on its bound, which moves only if no other can
 _DETOURS = (0.03, 1, 1, 3, 3, 10, 30)  # how far from a start its substitutes lie
-_ELEMENTS = 2**21  # of the array of displaced points that is held at once
-
-
-class Quantity(NamedTuple):
-    """One derived quantity."""
-
-    name: str
-    function: Theory
-    """It has one prediction, the quantity."""
-    arguments: Integers
-    """The columns of a point that the function takes."""
-    causes: Integers
-    """The theory's own parameters that it depends on."""
-    period: float
-    """Of an angle, and 0 for anything else."""
-
-
-class _Slopes(NamedTuple):
-    gradient: Floats
-    """By point, quantity and parameter."""
-    reach: Floats
-    """By point and quantity: how much f changes within the step of the derivatives."""
-    is_singular: Mask
-    """By point."""
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
-    """Derived quantities, with the ranges and scales of all columns of a point."""
-
-    quantities: tuple[Quantity, ...]
-    lower: Floats
-    upper: Floats
-    scale: Floats
-    is_free: Mask
-    noise: float = 0.0
-
-    @property
-    def size(self) -> int:
-        """The number of the theory's own parameters."""
-        return len(self.scale) - len(self.quantities)
-
-    @property
-    def every(self) -> Integers:
-        return np.arange(len(self.quantities))
-
-    @property
-    def pinned(self) -> Integers:
-        """The quantities that are fixed or held, and so constrain a fit."""
-        return np.flatnonzero(~self.is_free[self.size :])
-
-    @cached_property
-    def causes(self) -> Integers:
-        return np.unique(np.concatenate([each.causes for each in self.quantities]))
-
-    @cached_property
-    def movable(self) -> Integers:
-        return self.causes[self.is_free[self.causes]]
-
-    def values(self, points: Floats) -> Floats:
-        """f(ξ), by point and quantity. An angle is given within its range, if it can be."""
-        points = points.copy()
-        for column, each in enumerate(self.quantities, self.size):
-            value = each.function.predict(points[:, each.arguments])[:, 0]
-            lower, upper = self.lower[column], self.upper[column]
-            if each.period and np.isfinite(upper - lower):
-                turns = np.rint((value - (lower + upper) / 2) / each.period)
-                value = value - each.period * turns * ((value < lower) | (upper < value))
-            points[:, column] = value
-        return points[:, self.size :]
+class Surface(Quantities):
+    """The points at which the quantities have the values that stand in their columns."""
 
     def followed(self, points: Floats, starts: Floats) -> Floats:
         """The points, with the values that the free quantities have there.
@@ -217,38 +148,13 @@ class Surface:
         rise[rows] = self.scales(points[rows])[:, which]
         return np.hstack([normals, more[0]]), np.hstack([moves, more[1]]), rise
 
-    def scales(self, points: Floats) -> Floats:
-        """By point and quantity: its change for a unit move, or 1 if it has none."""
-        slopes = self._slopes(points, self.every, self.movable)
-        scales = np.linalg.norm(slopes.gradient, axis=2)
-        if len(rows := np.flatnonzero(slopes.is_singular)):
-            wide = self._slopes(points[rows], self.every, self.movable, 1 / self._step)
-            scales[rows] = wide.reach
-        return np.where(scales > 0, scales, 1.0)
-
-    @property
-    def _step(self) -> float:
-        return float(max(_DERIVATIVE_STEP, self.noise**0.5))
-
-    @cached_property
-    def _periods(self) -> Floats:
-        return np.array([each.period or np.inf for each in self.quantities])
-
-    def _difference(self, first: Floats, second: Floats, which: Integers) -> Floats:
-        """Of values of the quantities `which`, the short way round for angles."""
-        difference = first - second
-        for place, index in enumerate(which):
-            if period := self.quantities[index].period:
-                difference[..., place] -= period * np.rint(difference[..., place] / period)
-        return difference
-
     def _misses(self, points: Floats, which: Integers) -> Floats:
         """v − f(ξ)."""
         with np.errstate(invalid="ignore"):
             wanted = points[:, self.size + which]
             return self._difference(wanted, self.values(points)[:, which], which)
 
-    def _is_near(self, points: Floats, misses: Floats, slopes: _Slopes, which: Integers) -> Mask:
+    def _is_near(self, points: Floats, misses: Floats, slopes: Slopes, which: Integers) -> Mask:
         """Whether the surface is within a derivative step. At a pole it only seems to be."""
         is_near = np.asarray((np.abs(misses) <= slopes.reach).all(axis=1))
         if len(rows := np.flatnonzero(is_near & slopes.is_singular)):
@@ -256,41 +162,6 @@ class Surface:
             is_smooth = slopes.reach[rows] <= 0.1 * wide.reach
             is_near[rows] = (is_smooth | np.isfinite(self._periods[which])).all(axis=1)
         return is_near
-
-    def _displaced(self, points: Floats, columns: Integers, n_steps: float) -> Floats:
-        """By point and column: the point with that parameter moved by some derivative steps."""
-        moved = np.repeat(points[:, None], len(columns), axis=1)
-        step = np.maximum(self._step * self.scale[columns], 1e-12 * np.abs(points[:, columns]))
-        moved[:, np.arange(len(columns)), columns] += n_steps * step
-        return moved
-
-    def _slopes(
-        self, points: Floats, which: Integers, columns: Integers, n_steps: float = 1
-    ) -> _Slopes:
-        """By central differences, or to the one side where f is defined."""
-        if len(points) > 1 and points.size * len(columns) > _ELEMENTS:
-            halves = (
-                self._slopes(half, which, columns, n_steps) for half in np.array_split(points, 2)
-            )
-            return _Slopes._make(map(np.concatenate, zip(*halves, strict=True)))
-        n = len(columns)
-        sides = [self._displaced(points, columns, sign * n_steps) for sign in (1, -1)]
-        stencil = np.hstack([points[:, None], *sides])
-        values = self.values(stencil.reshape(-1, points.shape[1]))[:, which]
-        values = values.reshape(len(points), 2 * n + 1, len(which))
-        with np.errstate(all="ignore"):
-            change = self._difference(values[:, 1:], values[:, :1], which)
-            taken = (sides[0][:, np.arange(n), columns] - points[:, columns]) / self.scale[columns]
-            right, left = change[:, :n], -change[:, n:]
-            right, left = (
-                np.nan_to_num(np.where(np.isfinite(one), one, other), posinf=0, neginf=0)
-                for one, other in ((right, left), (left, right))
-            )
-            gradient = np.nan_to_num((right + left) / (2 * taken[:, :, None]))
-            kink, slope = (np.linalg.norm(each, axis=1) for each in (right - left, right + left))
-        reach = (kink + slope) / 2
-        is_singular = (kink > _KINK * slope) | (reach > _KINK * self._periods[which] / 8)
-        return _Slopes(gradient.swapaxes(1, 2), reach, np.asarray(is_singular.any(axis=1)))
 
     def _reluctance(self, points: Floats, columns: Integers) -> Floats:
         is_on_bound = (points <= self.lower) | (self.upper <= points)

@@ -5,7 +5,7 @@ With a WORKSPACE, it times the largest p over that model's five most influential
 
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import click
@@ -57,8 +57,13 @@ CASES = {
 FOR_PULLS, FOR_QUICK = list(CASES)[:5], ["rfit-3sigma"]
 
 
+@cache
+def case_of(name: str) -> Case:
+    return CASES[name]()
+
+
 def pull(name: str, seed: int) -> Outcome:
-    case = CASES[name]()
+    case = case_of(name)
     result = case.run(seed)
     return Outcome((result.p - case.p) / result.p_error, result.precise, result.n_toys)
 
@@ -114,12 +119,12 @@ def main(workspace, patchset, signal, observed, seeds, only, costs, jobs, seed, 
     for name in (only or (FOR_QUICK if quick else FOR_PULLS)) if seeds else ():
         pulls = Pulls(name, parallel.run_all(partial(pull, name), range(seed, seed + seeds), jobs))
         passed.append(are_honest(pulls))
-        sigmas = stats.norm.isf(CASES[name]().p)
+        sigmas = stats.norm.isf(case_of(name).p)
         rows.append([name, f"{sigmas:.1f}", *pulls.cells[:-1], checks.verdict(passed[-1])])
     headers = ["", "σ", "runs", "mean", "width", "worst", "precise", "median toys", ""]
     checks.show("Pulls at 5%: (p − answer) / error", headers, rows)
 
-    cases = {name: CASES[name]() for name in only or CASES}
+    cases = {name: case_of(name) for name in only or CASES}
     if workspace:
         pairs = (each.split("=") for each in observed)
         model = pv.from_pyhf(workspace, patchset=patchset, signal=signal).observe(

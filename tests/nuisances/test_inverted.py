@@ -30,6 +30,20 @@ def test_a_berger_boos_curve_of_counts():
     assert abs(result.p[0] - COUNTS.largest_at(2.0, 0.01)) < 3.5 * result.p_error[0] + 1e-4
 
 
+def test_the_worst_point_may_leap_between_close_values():
+    """It is at the upper end of the range of b for the first, and at the lower for the second."""
+    signals = [2.0, 2.3]
+    result = pv.region(COUNTS.model, {"s": signals}, 0.97, nuisances="supremum", **QUICK)
+    right = [COUNTS.largest_at(each) for each in signals]
+    assert right[1] > 3 * right[0]
+    assert np.all(np.abs(result.p - right) < 3.5 * result.p_error + 1e-4)
+
+
+def test_a_beta_above_the_level_is_refused():
+    with pytest.raises(ValueError, match="no value could be rejected"):
+        pv.interval(COUNTS.model, 0.95, nuisances="berger-boos", beta=0.06)
+
+
 def test_the_hybrid_inverts_too():
     hybrid, signals = QUICK | {"nuisances": "hybrid"}, [1.0, 3.0, 14.0]
     curve = pv.region(COUNTS.model, {"s": signals}, **hybrid)

@@ -72,7 +72,7 @@ class OnOff:
         """The largest Feldman-Cousins p of a signal. The range of b must be short."""
         on, off, fitted, t = self._profile(s)
         (seen,) = np.flatnonzero((on == self.on) & (off == self.off))
-        b = np.append(fitted[seen], np.linspace(*self.bounds, 100))
+        b = np.append(fitted[seen], np.linspace(*self.bounds, 400))
         d = _deviance(self.on, s + b) + _deviance(self.off, self.exposure * b)
         b, is_hit = b[d - d[0] <= stats.chi2.isf(beta, 1), None], t >= t[seen] - _TIE
         return min(self._chances(on[is_hit], off[is_hit], s, b).sum(axis=1).max() + beta, 1)

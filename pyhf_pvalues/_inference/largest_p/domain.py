@@ -48,6 +48,7 @@ class Domain:
     ) -> None:
         self.centre, self._joint, self._model = centre, joint, null.model
         self._landscape = landscape = null.fitter.landscape
+        self.scale = landscape.scale
         self.over = _chosen(null.model._space, settings.over, settings.generate_at or {})
         if surface := landscape.theory.surface:  # derived quantities follow the other parameters
             self.over = self.over[self.over < surface.size]
@@ -122,7 +123,7 @@ class Domain:
         points = points.clip(self.lower, self.upper)
         if len(rows := np.flatnonzero(~self.holds(points))):
             outer = points[rows]
-            gaps = (outer[:, None] - self.anchors) / self._landscape.scale
+            gaps = (outer[:, None] - self.anchors) / self.scale
             inner = self.anchors[np.linalg.norm(gaps, axis=2).argmin(axis=1)]
             for _ in range(_BISECTIONS):
                 middle = (inner + outer) / 2

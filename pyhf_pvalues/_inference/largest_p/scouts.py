@@ -49,8 +49,8 @@ class Scouts:
         self._all, self._places = [self.best], self._domain.places(self.best.point[None])
         self.effects = np.zeros(len(self._domain.over))
         """By axis, the largest change of ln p that was seen along it."""
-        self._has_ties = self._sees_ties(self.best)
-        self._may_be_pivot = not self._has_ties
+        self.has_ties = self._sees_ties(self.best)
+        self._may_be_pivot = not self.has_ties
         is_close = len(self.effects) <= FEW_PARAMETERS
         self._kernel = _kernel(sites, is_close)
 
@@ -133,7 +133,7 @@ class Scouts:
                 self._places, gaps = np.vstack([self._places, place]), np.append(gaps, 0)
             found.append(gaps.argmin())
         self._sites.grow((site, _TOYS) for site in self._all[n_old:])
-        self._has_ties |= any(map(self._sees_ties, self._all[n_old:]))
+        self.has_ties |= any(map(self._sees_ties, self._all[n_old:]))
         return np.array(found, int)
 
     def _open(self, point: Floats) -> Site:
@@ -153,7 +153,7 @@ class Scouts:
         return index
 
     def _p(self) -> Floats:
-        return self._sites.own_p(self._all, None if self._has_ties else self._kernel)
+        return self._sites.own_p(self._all, None if self.has_ties else self._kernel)
 
     def _sees_ties(self, site: Site) -> bool:
         """Whether the statistic takes so few values that it matters which reach the threshold."""

@@ -48,17 +48,23 @@ class Peak(NamedTuple):
     """The share by which p there may fall short of the maximum."""
     effects: Floats
     """For each parameter of the domain, the largest change of ln p that it was seen to make."""
+    rough_p: float = 0.0
+    """Near the point, from a scout's few toys."""
+    has_ties: bool = False
+    """The statistic was seen to take few values, so that p jumps as the hypothesis changes."""
 
 
 def find_peak(sites: Sites, rtol: float) -> Peak:
     """The search. It aims at an error of well below `rtol`."""
     scouts = Scouts(sites, _SCOUTS_REGRET * rtol)
     scouts.explore()
-    if len(sites.domain.over) > MANY_PARAMETERS:
-        return Peak(scouts.best.point, 0.0, scouts.effects)
-    shortlist, left_out = scouts.shortlist()
-    point, regret = _Finalists(sites, scouts.live_axes, rtol).race(shortlist)
-    return Peak(point, _REGRETS * math.hypot(left_out, regret), scouts.effects)
+    point, error = scouts.best.point, 0.0
+    if len(sites.domain.over) <= MANY_PARAMETERS:
+        shortlist, left_out = scouts.shortlist()
+        point, regret = _Finalists(sites, scouts.live_axes, rtol).race(shortlist)
+        error = _REGRETS * math.hypot(left_out, regret)
+    rough_p = float(sites.own_p([scouts.best])[0, 0]) * math.exp(sites.log_unit)
+    return Peak(point, error, scouts.effects, rough_p, scouts.has_ties)
 
 
 class _Finalists:

@@ -6,19 +6,18 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
-from scipy import special
 
 from pyhf_pvalues._diagnostics import Diagnostic, diagnose
 from pyhf_pvalues._formulae import log_chi2_tail
 from pyhf_pvalues._inference.driver import run_test
 from pyhf_pvalues._inference.largest_p.measurement import LargestP, Maximisation, merge_maxima
+from pyhf_pvalues._inference.p_value_table import describe
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._model.numbers import finite_number
-from pyhf_pvalues._report import toy_plots, verdicts
+from pyhf_pvalues._report import toy_plots
 from pyhf_pvalues._report.result import RunFacts, ToyResult
-from pyhf_pvalues._report.rounding import count, point, probability, rounded, sigmas
-from pyhf_pvalues._report.views import HEADER, Description, Row
+from pyhf_pvalues._report.views import Description
 from pyhf_pvalues._runfile.schema import result_stored_as
 from pyhf_pvalues._running.run import Run
 from pyhf_pvalues._running.settings import LARGEST_P, NUISANCES, Options, Settings
@@ -28,13 +27,12 @@ from pyhf_pvalues._sampling.estimator import (
     diagnose_tails,
     estimate_tail,
     joined,
-    lowest_hit,
     significance,
 )
 from pyhf_pvalues._sampling.experiment import Goal
 from pyhf_pvalues._sampling.sampler import diagnose_pilots, sample_tails
 from pyhf_pvalues._sampling.stream import toys_of
-from pyhf_pvalues._statistic.hybrid import HYBRID_WORDING, Priors, hybrid_experiment
+from pyhf_pvalues._statistic.hybrid import Priors, hybrid_experiment
 from pyhf_pvalues._statistic.hypothesis import require_model, require_poi
 from pyhf_pvalues._statistic.likelihood_ratio import LikelihoodRatio, ModelRatio
 from pyhf_pvalues._statistic.shared_data import is_nested
@@ -43,11 +41,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NEAR_BOUND = 0.8  # a best fit above this share of its upper bound leaves toys too little room
-_TITLES = {  # by test: the title of the table, and the statistic's symbol
-    "discovery": ("Discovery test", "q0"),
-    "goodness-of-fit": ("Goodness of fit", "χ²"),
-    "compare": ("Likelihood ratio test", "Δχ²"),
-}
 
 P_VALUE_KEYS = (
     "statistic threshold log_p relative_error is_upper_bound p_asymptotic significance_asymptotic "
@@ -133,60 +126,7 @@ class PValue(ToyResult):
         return toy_plots.draw_null(ax, self)
 
     def _describe(self) -> Description:
-        title, symbol = _TITLES.get(self.test, _TITLES["compare"])
-        statistic = f"{symbol} = {rounded(self.statistic)}"
-        if self.dof is not None and self.p_asymptotic is not None:
-            statistic += f", with {count(self.dof, 'degree')} of freedom"
-        if self.threshold != self.statistic:
-            statistic += f"; p is for the threshold {rounded(self.threshold)}"
-        notes = [
-            ("Statistic", statistic),
-            ("Generated at", "no signal; " * (self.test == "discovery") + point(self.generated_at)),
-            ("Conventions", f"The significance is one-sided. {self._choice()}"),
-            *self._run_notes(),
-        ]
-        return Description(f"{title}: {self.model}", HEADER, self._rows(), notes, self._verdict())
-
-    def _choice(self) -> str:
-        """What was done about the nuisance parameters."""
-        if self._maximisation:
-            return self._maximisation.wording
-        if self.nuisances == "hybrid":
-            return f"p is for this point of the null, {HYBRID_WORDING}"
-        return f"p is for this one point of the null, {verdicts.ONE_POINT}"
-
-    def _rows(self) -> list[Row]:
-        z = self.significance
-        if self.is_upper_bound:
-            p, shown = f"< {probability(self.log_p, digits=2)}", sigmas(z, above=True)
-        else:
-            mills_ratio = math.sqrt(math.pi / 2) * float(special.erfcx(z / math.sqrt(2)))
-            p = probability(self.log_p, self.relative_error)
-            shown = sigmas(z, self.relative_error * mills_ratio)
-        formula = ["none", "none"]
-        if (asymptotic := self.significance_asymptotic) is not None:
-            formula = [probability(float(special.log_ndtr(-asymptotic))), sigmas(asymptotic)]
-        rows: list[Row] = [("p-value", p, formula[0]), ("significance", shown, formula[1])]
-        if tail := self._plug_in:
-            p = "< " * tail.is_upper_bound + probability(tail.log_p, tail.relative_error)
-            rows.append(("plug-in p-value", p, formula[0]))
-        return rows
-
-    def _verdict(self) -> str:
-        if self.p_asymptotic is None or self.significance_asymptotic is None:
-            return verdicts.NO_FORMULA
-        if self.is_upper_bound:  # a run that is stopped in its pilot has no toys that count
-            return verdicts.ONLY_A_BOUND if len(self.toys) else verdicts.NOT_PRECISE
-        if self.log_p == 0 and lowest_hit(self.threshold) <= 0:
-            return verdicts.at_zero("p", self.p_asymptotic)
-        if not (self.precise and self._is_at_fit):
-            return verdicts.ANOTHER_POINT if self.precise else verdicts.NOT_PRECISE
-        logs = self.log_p, self.relative_error, special.log_ndtr(-self.significance_asymptotic)
-        shift, consequence = self.significance_asymptotic - self.significance, ""
-        if math.isfinite(shift):
-            verb = "overstates" if shift > 0 else "understates"
-            consequence = f"It {verb} the significance by {rounded(abs(shift), 2)}σ."
-        return verdicts.judge([verdicts.Discrepancy.of_logs("p-value", *logs)], consequence)
+        return describe(self)
 
 
 def compare(

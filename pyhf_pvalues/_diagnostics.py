@@ -34,6 +34,8 @@ class Entry(NamedTuple):
     """Unless the test finds that the cause matters more, or less, than it usually does."""
     is_of_run: bool = False
     """It is about one run's toys, so a merge of several runs judges it afresh."""
+    is_of_fits: bool = False
+    """Each fit behind a result may find it, in words of its own. The result says it once."""
 
 
 _WIDEN = "Widen it with bound() or --bound."
@@ -117,6 +119,7 @@ CATALOGUE = {
     "noisy-theory": Entry(
         "The theory's predictions are rounded or noisy, which blurs every fit.",
         "Compute them to more digits.",
+        is_of_fits=True,
     ),
     "undefined-theory": Entry(
         "The theory is undefined for some values of the parameters, and a fit cannot follow the "
@@ -137,7 +140,9 @@ CATALOGUE = {
         is_serious=False,
     ),
     "nuisance-at-bound": Entry(
-        "A nuisance parameter sits on a bound that pyhf chose, which can fake a signal.", _WIDEN
+        "A nuisance parameter sits on a bound that pyhf chose, which can fake a signal.",
+        _WIDEN,
+        is_of_fits=True,
     ),
     "endless-search": Entry(
         "A parameter has no effect under the null, so p depends on the range that is searched, "
@@ -173,10 +178,12 @@ CATALOGUE = {
     "negative-yield": Entry(
         "A fit makes a sample's yield negative, and that moves the result.",
         "Use clip=True (--clip), which keeps yields at or above 0 as ROOT's HistFactory does.",
+        is_of_fits=True,
     ),
     "lost-uncertainty": Entry(
         "A stated uncertainty has no effect, because pyhf drops it.",
         "State it in another way, such as a histosys.",
+        is_of_fits=True,
     ),
     "patchset-mismatch": Entry(
         "The patchset was made for another workspace, so its signal may be in the wrong place.",
@@ -247,4 +254,7 @@ def diagnose(
 
 def in_order(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
     """Each once, the serious ones first."""
-    return tuple(sorted(dict.fromkeys(diagnostics), key=lambda each: not each.is_serious))
+    kept: dict[object, Diagnostic] = {}
+    for each in sorted(diagnostics, key=lambda each: not each.is_serious):
+        kept.setdefault(each.code if CATALOGUE[each.code].is_of_fits else each, each)
+    return tuple(kept.values())

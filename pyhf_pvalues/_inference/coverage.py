@@ -15,6 +15,7 @@ from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._inference.coverage_study import CoverageCounts, Study
 from pyhf_pvalues._inference.driver import run_test
+from pyhf_pvalues._inference.interval import checked_confidence, diagnose_confidence
 from pyhf_pvalues._inference.toy_test import ToyTest
 from pyhf_pvalues._model.model import Model
 from pyhf_pvalues._report import analysis_plots
@@ -23,7 +24,7 @@ from pyhf_pvalues._report.rounding import percent, point, with_error
 from pyhf_pvalues._report.views import HEADER, Description
 from pyhf_pvalues._runfile.schema import result_stored_as
 from pyhf_pvalues._running.run import Run
-from pyhf_pvalues._running.settings import Options, Settings, require_between
+from pyhf_pvalues._running.settings import Options, Settings
 from pyhf_pvalues._sampling.estimator import diagnose_error
 from pyhf_pvalues._statistic.double_toys import DoubleToys
 from pyhf_pvalues._statistic.hypothesis import negative_rate, require_poi
@@ -122,8 +123,7 @@ def coverage(
         0.3
     """
     settings = replace(Settings.of(options), method="plain")
-    require_between("confidence", confidence, 0, 1, "such as 0.6827 or 0.95")
-    return run_test(_CoverageTest(model, at, float(confidence), settings))
+    return run_test(_CoverageTest(model, at, checked_confidence(confidence), settings))
 
 
 _FIRST_STUDY, _SMALLEST_STUDY, _LARGEST_STUDY = 2048, 256, 16384  # in experiments
@@ -178,7 +178,7 @@ class _CoverageTest(ToyTest[Coverage]):
             run.outlook = int(run.n_toys * (1 + size / counts.experiments))
 
     def conclude(self, run: Run, facts: RunFacts) -> Coverage:
-        diagnostics = self._ratio.diagnostics
+        diagnostics = self._ratio.diagnostics + diagnose_confidence(self._confidence)
         for hypothesis in self._ratio.hypotheses if run.n_failed else ():
             diagnostics += hypothesis.causes_of_failure
         return Coverage(

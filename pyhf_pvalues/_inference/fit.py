@@ -54,11 +54,14 @@ class Fit(Result):
 
     def _describe(self) -> Description:
         notes = [("Deviance", f"{rounded(self.deviance, 5)}, counted from the saturated model")]
+        for each in self.diagnostics:
+            label = "Warning" if each.is_serious else "Remark"
+            notes.append((label, f"{each.message} [{each.code}]"))
         return Description(
             f"Best fit: {self.model}",
             ("parameter", "value", "error", "pull" * bool(self.pulls)),
             list(map(self._row, self.parameters)),
-            notes + [("Warning", each.message) for each in self.diagnostics],
+            notes,
             "The fit converged."
             if self.converged
             else "The fit did not converge: do not rely on it.",
@@ -99,7 +102,7 @@ def fit(model: Model, *, minimizer: Minimizer | None = None) -> Fit:
     errors = _named(names, np.sqrt(np.diag(matrix)))
     undefined = [name for name in names if errors[name] is None and name not in held]
     return Fit(
-        diagnostics=in_order([*best.diagnostics, *_diagnose_errors(undefined)]),
+        diagnostics=in_order([*best.diagnostics, *_diagnose_errors(model, undefined)]),
         model=model.name,
         parameters=model._space.named(optimum.point),
         errors=errors,
@@ -147,7 +150,9 @@ def _pulls(model: Model, predicted: Floats) -> dict[str, float]:
     return pulls
 
 
-def _diagnose_errors(undefined: list[str]) -> list[Diagnostic]:
+def _diagnose_errors(model: Model, undefined: list[str]) -> list[Diagnostic]:
     shown = ", ".join([*map(repr, undefined[:4]), *"…" * (len(undefined) > 4)])
     finding = f"D has no positive curvature in some direction, so these have no error: {shown}."
-    return [diagnose("no-hessian", finding)] * bool(undefined)
+    has_ranges = any(model._space.rfit[model._space.index(name)] for name in undefined)
+    remedy = "RFit ranges make the minimum flat. For errors, use interval()." * has_ranges
+    return [diagnose("no-hessian", finding, remedy=remedy)] * bool(undefined)

@@ -104,7 +104,7 @@ class Model:
                 [np.ravel(each.value) for each in function.inputs], dtype=float
             ),
             _poi=poi,
-            _name=name or getattr(theory, "__name__", "theory"),
+            _name=name or getattr(theory, "__name__", "theory").replace("<lambda>", "theory"),
         )
 
     @property

@@ -73,7 +73,7 @@ class ParameterSpace:
     def index(self, name: str) -> int:
         if name in self._indices:
             return self._indices[name]
-        if elements := self._elements(name):
+        if elements := self.elements(name):
             raise InputError(
                 f"{name!r} has one parameter for each bin, and a single one is needed. Name one of "
                 f"its {len(elements)}, such as {self.names[elements[0]]!r}, or use a normfactor "
@@ -83,14 +83,14 @@ class ParameterSpace:
 
     def sole_element(self, name: str) -> str:
         """The name, or that of the element if it is a vector's with only one."""
-        elements = [] if name in self._indices else self._elements(name)
+        elements = [] if name in self._indices else self.elements(name)
         return self.names[elements[0]] if len(elements) == 1 else name
 
     def members(self, name: str) -> list[int]:
         """The parameter of this name, or else a vector's elements, or else a pattern's matches."""
         if name in self._indices:
             return [self._indices[name]]
-        if elements := self._elements(name):
+        if elements := self.elements(name):
             return elements
         matches = [
             index
@@ -163,7 +163,7 @@ class ParameterSpace:
     def _indices(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.names)}
 
-    def _elements(self, vector: str) -> list[int]:
+    def elements(self, vector: str) -> list[int]:
         return [index for index, name in enumerate(self.names) if name.startswith(f"{vector}[")]
 
     def _settings(self, values: Mapping[str, Any]) -> Iterator[tuple[int, float]]:

@@ -135,7 +135,7 @@ def require_poi(model: Model, *, reaches_zero: bool) -> tuple[str, float, float]
     poi, space = require_model(model).poi, model._space
     if poi is None:
         raise InputError(f"{model.name}: no parameter of interest is named. Give poi= (--poi).")
-    if poi not in space.names:
+    if poi not in space.names and not space.elements(poi):  # `index` explains a vector
         raise InputError(
             f"{model.name}: the parameter of interest {poi!r} is not in the model. Apply a signal "
             "patch, or name another parameter with poi= (--poi)."
@@ -150,6 +150,7 @@ def require_poi(model: Model, *, reaches_zero: bool) -> tuple[str, float, float]
     if reaches_zero and not lower <= 0 < upper:
         raise InputError(
             f"{model.name}: the range ({lower:g}, {upper:g}) of the parameter of interest {poi!r} "
-            "must hold 0, for no signal, and values above it. Widen it with bound() or --bound."
+            "must hold 0, for no signal, and values above it. Widen it with bound(), --bound or "
+            "pyhf's par_bounds."
         )
     return poi, lower, upper

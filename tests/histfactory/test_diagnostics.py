@@ -7,6 +7,7 @@ import pyhf
 import pytest
 from scipy import optimize
 
+from pyhf_pvalues import discovery, upper_limit
 from pyhf_pvalues._errors import InputError
 from pyhf_pvalues._fitting.fitter import Starts
 from pyhf_pvalues._fitting.global_fit import prepare
@@ -95,6 +96,15 @@ def test_a_negative_yield_is_named_where_it_moves_the_result():
     assert diagnostics(from_pyhf(interference), 1) == []
 
 
+@pytest.mark.filterwarnings("ignore::pyhf_pvalues.PValueWarning")
+def test_what_several_fits_find_is_said_once():
+    samples = sample("s", [20.0], MU), sample("top", [30.0])
+    fakes = sample("fakes", [1.0], histosys("rate", [-7.0], [9.0]))
+    limit = upper_limit(from_pyhf(workspace(SR=([15], *samples, fakes))), rtol=0.2, seed=1)
+    (found,) = (each for each in limit.diagnostics if each.code == "negative-yield")
+    assert found.is_serious
+
+
 def test_a_clipped_fit_ends_on_its_kink():
     # The fakes vanish along a plane, and the deficit pushes the fit along it.
     fakes = sample("fakes", [4.0], histosys("a", [-8.0], [16.0]), histosys("b", [3.0], [5.0]))
@@ -163,3 +173,7 @@ def test_a_likelihood_of_the_users_own_is_refused(method):
 def test_a_vector_as_the_poi_is_told_its_elements():
     with pytest.raises(InputError, match=r"such as 'shape\[0\]'"):
         from_pyhf(transfer(3), poi="shape")
+    document = transfer(3)
+    document["measurements"][0]["config"]["poi"] = "shape"
+    with pytest.raises(InputError, match=r"such as 'shape\[0\]'"):
+        discovery(from_pyhf(document))

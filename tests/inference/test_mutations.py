@@ -101,5 +101,7 @@ def test_a_mutated_workspace_gives_results_or_our_own_errors(rng, n_mutations):
     options = {"rtol": 0.1, "max_toys": 400, "seed": 1, "workers": 1}
     results = [attempt(test, model, **options) for test in (pv.discovery, pv.exclusion)]
     for result in filter(None, [attempt(pv.fit, model), *results]):
-        assert "nan" not in repr([getattr(result, each.name) for each in fields(result)])
+        public = [each.name for each in fields(result) if not each.name.startswith("_")]
+        assert "nan" not in repr([getattr(result, name) for name in public])
+        assert "nan" not in repr(getattr(result, "correlation", None))
         assert str(result)

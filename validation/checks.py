@@ -59,9 +59,12 @@ def verdict(passed: bool) -> str:
     return "[green]ok[/]" if passed else "[bold red]FAILS[/]"
 
 
-def show(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def show(
+    title: str, headers: Sequence[str], rows: Iterable[Sequence[str]], n_texts: int = 1
+) -> None:
+    """The columns after the first `n_texts` hold numbers."""
     table = Table(*headers, title=title, box=box.SIMPLE_HEAD)
-    for column in table.columns[1:]:
+    for column in table.columns[n_texts:]:
         column.justify = "right"
     for row in rows:
         table.add_row(*row)

@@ -37,7 +37,7 @@ def main(path: Path, observed: tuple[str, ...], toys: int, quick: bool) -> None:
     experiment = comparison.experiment(comparison.null.optimum.point).with_starts(record.starts)
 
     rng = np.random.default_rng(2)
-    data, log_weight = record.density.draw(experiment.space, rng, toys)
+    data, log_weight = record.proposal.draw(experiment.space, rng, toys)
     measured, deviances, first = experiment._measured(data), [], None
     for fitter, starts, _ in experiment._sides:
         best = fitter.minimise(measured, starts, first)

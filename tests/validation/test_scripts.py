@@ -10,6 +10,7 @@ import pytest
 from click.testing import CliRunner
 from scipy import special
 
+from validation import __main__ as everything
 from validation import checks, intervals, paper
 from validation.checks import Check
 from validation.coverage import Outcome, Pulls
@@ -18,13 +19,31 @@ from validation.problems import BY_NAME
 
 @pytest.mark.parametrize(
     "command",
-    ["paper", "coverage --jobs 1", "counting", "asymptotics", "intervals --jobs 1", "bump_hunt"],
+    ["paper", "coverage --jobs 1", "counting", "intervals --jobs 1", "bump_hunt"],
 )
 def test_quick_mode_passes(command):
     name, *options = command.split()
     script = importlib.import_module(f"validation.{name}")
     result = CliRunner().invoke(script.main, ["--quick", *options], catch_exceptions=False)
     assert result.exit_code == 0, result.output
+
+
+def test_all_quick_scripts_are_found_and_one_table_is_printed():
+    assert {"coverage", "largest_p", "random_problems"} <= everything.quick_scripts().keys()
+    result = CliRunner().invoke(everything.main, ["asymptotics"], catch_exceptions=False)
+    assert result.exit_code == 0
+    assert "Where the asymptotic formulae fail" in result.output
+    assert "Upper limits" not in result.output
+
+
+def test_a_script_that_fails_is_reported_with_its_output():
+    @click.command()
+    @checks.quick_option
+    def failing(quick):
+        click.echo("its table")
+        checks.conclude([True, False])
+
+    assert everything.run_quickly(failing) == (False, "its table\n1 of 2 fail.")
 
 
 def test_a_wrong_reference_is_noticed():

@@ -177,6 +177,10 @@ class Student(pv.Input):
     def deviance(self, predicted: Floats, measured: Floats) -> Floats:
         return np.asarray((self.dof + 1) * np.log1p((measured - predicted) ** 2 / self.dof))
 
+    def derivative(self, predicted: Floats, measured: Floats) -> Floats:
+        residual = predicted - measured
+        return np.asarray(2 * (self.dof + 1) * residual / (self.dof + residual**2))
+
     def from_normal(self, predicted: Floats, y: Floats) -> Floats:
         tail = special.ndtr(-np.abs(y))
         if self.dof == 1:

@@ -55,7 +55,10 @@ class _EditedSignals(Mapping[str, Model]):
         self.coordinates = self._signals.coordinates
 
     @property
-    def _digest(self) -> str:
+    def _digest(self) -> str | None:
+        """None where data are hidden: a few counts could be found from the download's digest."""
+        if self._options.blind or self._options.asimov or self._options.without:
+            return None
         edits = {name: value for name, value in vars(self._options).items() if value}
         return f"{self._signals.digest} {edits}"
 

@@ -145,7 +145,7 @@ class Grid(ToyResult):
             f"within a factor of 3 of {rounded(self.level)}. Elsewhere only its side is sure."
         )
         waiting = len(self.coordinates.keys() - self.results.keys() - self.failed.keys())
-        unreached = f"{waiting:,} more, of {len(self.coordinates):,}. A run with a file resumes."
+        unreached = f"{waiting:,} of all {len(self.coordinates):,}"
         notes = [
             ("Excluded", f"{len(excluded):,} of {count(len(self.results), 'signal')}"),
             *[("Not reached", unreached)] * (waiting > 0),

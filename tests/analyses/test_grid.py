@@ -130,6 +130,7 @@ def test_an_interrupted_run_does_not_repeat_its_finished_signals(few, tmp_path):
     with pytest.raises(KeyboardInterrupt) as caught:
         pv.exclusion_grid(Loading(few), **RUN, save=tmp_path / "run")
     assert len(caught.value.result.results) == 2
+    assert "Not reached  1 of all 3" in str(caught.value.result)
     assert pv.exclusion_grid(Loading(few), **RUN, save=tmp_path / "run").precise
     assert Loading.asked == [*few, Loading.last]
 

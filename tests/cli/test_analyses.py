@@ -147,3 +147,13 @@ def test_the_axes_take_labels(run):
     assert "Own $q$" in Path("q.svg").read_text()
     assert "cannot set" in run("discovery count.json --plot q.svg --ylabel '$\\no{$'").stderr
     assert "Give --plot" in run("discovery count.json --xlabel q").stderr
+
+
+@pytest.mark.parametrize("hiding", ["--blind SR", "--asimov mu=0"])
+def test_a_blind_grid_saves_nothing_that_depends_on_the_counts(answer, hiding):
+    workspace = json.loads(Path("background.json").read_text())
+    for count in (3, 40):
+        workspace["observations"][0]["data"] = [count]
+        Path("background.json").write_text(json.dumps(workspace))
+        answer(f"grid {SEARCH} --where mass=100 {hiding} --save {count}.run")
+    assert Path("3.run").read_bytes() == Path("40.run").read_bytes()

@@ -37,6 +37,7 @@ HYPOTHESES = ("signal", "background")
 
 _FAR = 6.0  # sigmas from the signal to the background or the data, beyond which tails are far
 _NEAR_LEVEL, _SURE = 3.0, 5.0  # a factor about the level, and the errors that settle a side
+_CLEAR = 2.0  # the errors by which a CLs must lie beyond that factor, to be spared the goal
 _HEAVIEST = 0.7  # of rtol: the share of a tail that one toy may carry, for its error to be trusted
 _PLANNED = 0.4  # of a grid's toys keep their shares: for the band, and for hits not yet seen
 _GRID_GROWTH = 2.0  # few toys overstate what is needed, and on one core more rounds cost nothing
@@ -155,10 +156,14 @@ class PooledTest(CLsToys):
 
 def shortfall(cls: tails.Probability, rtol: float, level: float | None) -> float:
     """The factor by which a pool must grow for its CLs to be precise."""
-    if level and not level / _NEAR_LEVEL <= cls.value <= level * _NEAR_LEVEL:
-        return (_SURE * cls.error / (cls.value - level)) ** 2
     relative_error = cls.error / max(cls.value, 1e-300)
-    return max((relative_error / rtol) ** 2, cls.heaviest_share / (_HEAVIEST * rtol))
+    for_goal = max((relative_error / rtol) ** 2, cls.heaviest_share / (_HEAVIEST * rtol))
+    gap = max(level / _NEAR_LEVEL - cls.value, cls.value - level * _NEAR_LEVEL) if level else 0
+    if not level or gap <= 0:
+        return for_goal
+    # Too few toys tend to miss the heavy hits, so a CLs that is only just far may well be near.
+    for_being_far = (_CLEAR * cls.error / gap) ** 2
+    return max((_SURE * cls.error / (cls.value - level)) ** 2, min(for_goal, for_being_far))
 
 
 def _for_observed_cls(

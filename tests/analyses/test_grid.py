@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import pyhf_pvalues as pv
+from pyhf_pvalues._inference.inversion.tails import Probability
+from pyhf_pvalues._inference.signal_test import shortfall
 from pyhf_pvalues._report.signal_plane import SignalPlane
 
 RUN = {"seed": 1, "workers": 1, "rtol": 0.1}
@@ -171,3 +173,9 @@ def test_files_and_plots_keep_names_as_text(grid, tmp_path, monkeypatch):
     assert "<b>" not in table["independent_variables"][0]["header"]["name"]
     observed = [each["value"] for each in table["dependent_variables"][0]["values"]]
     assert observed == pytest.approx([each.cls for each in grid.results.values()], 1e-3)
+
+
+def test_a_cls_that_may_be_near_the_level_gets_more_toys():
+    assert shortfall(Probability(0.014, 0.0024), rtol=0.05, level=0.05) > 1
+    assert shortfall(Probability(0.014, 0.001), rtol=0.05, level=0.05) < 1
+    assert shortfall(Probability(0.151, 0.005), rtol=0.05, level=0.05) < 1  # it has met the goal

@@ -47,6 +47,7 @@ _QUANTILE_SHARE, _TAIL_SHARE = 0.85, 0.5  # of the goal: the quantile's error is
 _MOST_GROWTH = 4.0  # of the toys between two looks
 _PATIENCE = 100  # times the signal toys that a continuous q0 needs, after which a tie is given up
 _TRUSTED = 0.2  # the relative error of a tail whose error can be relied on
+_HIDDEN = 5.0  # the ratio of two errors at which the smaller could be doubled unnoticed
 _HITLESS = 20_000  # background toys without a hit, after which more would not help
 _NEAR_BOUND = 0.5  # a signal above this share of its upper bound leaves its toys too little room
 
@@ -86,8 +87,13 @@ class _Estimate(NamedTuple):
 
     @property
     def distrust(self) -> float:
-        """Above 1, the factor by which the background's toys must grow for a reliable error."""
-        return max(tail.shortfall(_TRUSTED) for tail in self.tails)
+        """Above 1, the factor by which the background's toys must grow for a reliable error.
+
+        A rough tail will do where the quantile's error is so much larger as to hide its own.
+        """
+        is_hidden = _HIDDEN * self.tail_error < self.quantile_error
+        pairs = zip(self.tails, is_hidden, strict=True)
+        return max(tail.shortfall(_TRUSTED) / (_HIDDEN if hidden else 1) for tail, hidden in pairs)
 
     def diagnose(self, rtol: float) -> list[Diagnostic]:
         if not self.tails or any(tail.is_upper_bound for tail in self.tails):

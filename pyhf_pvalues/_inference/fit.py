@@ -104,7 +104,7 @@ def fit(model: Model, *, minimizer: Minimizer | None = None) -> Fit:
     return Fit(
         diagnostics=in_order([*best.diagnostics, *_diagnose_errors(model, undefined)]),
         model=model.name,
-        parameters=model._space.named(optimum.point),
+        parameters=best.best_values,
         errors=errors,
         pulls=_pulls(model, optimum.predicted),
         deviance=optimum.deviance,

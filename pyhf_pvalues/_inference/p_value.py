@@ -137,10 +137,10 @@ def compare(
     threshold: float | None = None,
     **options: Unpack[Options],
 ) -> PValue:
-    """The likelihood-ratio test of `null`, with the statistic S = max(0, D_null − D_alternative).
+    """The likelihood-ratio test of `null`, with S = max(0, min D_null − min D_alternative).
 
-    D is the least −2 ln L of a model. The test is nested where `null` was made from `alternative`
-    by fixing or narrowing. Otherwise it tests `null` against the union of the two.
+    D is a model's −2 ln L. The test is nested where `null` was made from `alternative` by fixing
+    or narrowing. Otherwise it tests `null` against the union of the two.
 
     Args:
         signed: Drop the max, for models that are not nested.
@@ -279,7 +279,7 @@ class PValueTest(ToyTest[PValue]):
     @property
     def _best_poi(self) -> tuple[str, float] | None:
         widest = self.ratio.hypotheses[-1]
-        poi, best = widest.model.poi, widest.model._space.named(widest.optimum.point)
+        poi, best = widest.model.poi, widest.best_values
         return (poi, best[poi]) if poi in best else None
 
     def _wilks(self) -> tuple[int | None, float]:

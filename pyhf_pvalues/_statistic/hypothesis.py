@@ -19,6 +19,7 @@ from pyhf_pvalues._model.input_function import InputFunction
 from pyhf_pvalues._model.model import Model
 
 _WALL_GIVE = 1e-4  # in events: how far below 0 a fit may leave a rate that it presses against 0
+_HAIR = 1e-8  # in a parameter's scale
 _NARROW_OR_SCAN = "Narrow the ranges of the parameters, or use scan() with many points."
 _LOUDEST_NOISE = 5e-4  # in sigmas: it moves a statistic of 25, and so p, by some parts in 1000
 
@@ -44,6 +45,14 @@ class Hypothesis:
         fitter = replace(fitter, landscape=calibrated(fitter.landscape, optimum.point))
         found = cls(model, fitter, optimum)._centred()
         return found.also_from(np.array(guesses)) if guesses else found
+
+    @property
+    def best_values(self) -> dict[str, float]:
+        """To be shown: a fit may stop a hair short of a bound, and is then put on it."""
+        box, point = self.fitter.landscape, self.optimum.point
+        for bound in (box.lower, box.upper):
+            point = np.where(np.abs(point - bound) < _HAIR * box.scale, bound, point)
+        return self.model._space.named(point)
 
     @property
     def diagnostics(self) -> list[Diagnostic]:

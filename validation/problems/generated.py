@@ -307,4 +307,5 @@ def random_problem(seed: int) -> Problem:
     """The kinds take turns. The p-values aimed at lie between 0.1 and 10⁻⁷."""
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     run, answer = kind(rng, 10 ** rng.uniform(-7, -1))
-    return Problem(kind.__name__.replace("_", " "), run, answer.p, answer.error, rtol=0.03)
+    rtol = float(np.clip(answer.error / answer.p, 0.03, 0.08))  # no finer than the answer
+    return Problem(kind.__name__.replace("_", " "), run, answer.p, answer.error, rtol=rtol)

@@ -30,6 +30,7 @@ MOST_GROWTH = 6.0
 _MOST_ROUNDS = 80
 _LONGEST_SMOOTH = 1.5 * STEP  # in sigmas: across a longer gap nothing is interpolated
 _RESOLUTION = 1 / 16  # of its goal: how finely an end is located, and so its least error
+_AT_A_JUMP = 1 / 4  # of that: a jump lies anywhere within its part, and every seed errs alike
 # Of the distance to the nearest tested value: what interpolation may be off by, with room to spare.
 _INTERPOLATION = 1 / 3
 # Toys for a required end, over rtol² and at least: a hundred times what an end on a slope takes.
@@ -196,7 +197,10 @@ class Scan:
             is_near &= np.maximum(before[-1], after[-1]) > -slack
             noise = np.minimum(*(each[SHIFTS == 1][0] - each[ESTIMATE] for each in (before, after)))
             is_coarse = np.abs(after - before)[ESTIMATE] + slack > 3 * noise
-            if not (is_near & is_coarse).any() or (last - first) * (high - low) < self._finest:
+            is_crossing = (before[ESTIMATE] > 0) != (after[ESTIMATE] > 0)
+            is_jump = is_crossing & (np.abs(after - before)[ESTIMATE] > 3 * (slack + noise))
+            finest = self._finest * (_AT_A_JUMP if is_jump[0] else 1)
+            if not (is_near & is_coarse).any() or (last - first) * (high - low) < finest:
                 continue
             pool, middle = self._construction.pool_for(gap[0]), (first + last) / 2
             bracket = bracket or self._construction.bracket(pool, sample, *gap)
@@ -243,7 +247,9 @@ class Scan:
         end, goal = target.end, target.goal
         gap = self.nodes_about(end.value)
         (low,), (high,), unresolved = gap[0].values, gap[1].values, self._unresolved(end.value)
-        tolerance = max(0.3 * end.error, goal / 4) if end.error else _RESOLUTION * goal
+        # At a jump, toys add no error that would hide that of the interpolation.
+        is_sharp = target.is_required and end.error < _RESOLUTION * goal
+        tolerance = _RESOLUTION * goal if is_sharp else max(0.3 * end.error, goal / 4)
         if not end.is_crossing or unresolved <= tolerance:
             return []
         if self._length(gap) > _LONGEST_SMOOTH:

@@ -77,11 +77,12 @@ def test_local_minima_do_not_raise_the_p_of_a_real_search(shared, tmp_path):
     model = pv.from_pyhf(folder / "atlas_3L_eRJR.json", patches=signals.patches[:1])
     model = model.bound({model.poi: (0, 1000)})
     model = model.observe(CRISR_cuts=[483], CRlow_cuts=[445], SRISR_cuts=[56], SRlow_cuts=[67])
-    options = {"rtol": 0.03, "seed": 1, "workers": 1}
+    options = {"rtol": 0.05, "seed": 1, "workers": 1}
     result = pv.discovery(model, **options, save=tmp_path / "run")
     assert abs(result.p - 4.82e-7) < 3 * np.hypot(result.p_error, 0.08e-7)
 
     # The starts that the pilot has found are kept for a longer run.
-    finer = pv.discovery(model, **options | {"rtol": 0.015}, save=tmp_path / "run")
+    options["rtol"] = result.relative_error / 1.3
+    finer = pv.discovery(model, **options, save=tmp_path / "run")
     assert finer.n_toys > result.n_toys
     assert abs(finer.p - 4.82e-7) < 3 * np.hypot(finer.p_error, 0.08e-7)

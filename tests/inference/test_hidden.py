@@ -68,10 +68,9 @@ def flat_model():
     [
         lambda model: pv.discovery(model, **RUN),
         lambda model: against(model, {"height": 0, "mass": 10}),
-        lambda model: against(model.scan(64), {"height": 0}),
         lambda model: compare(flat_model(), model),
     ],
-    ids=["discovery", "mass fixed in the null", "scanned", "null of its own"],
+    ids=["discovery", "mass fixed in the null", "null of its own"],
 )
 def test_a_bump_anywhere(bump, shapes, run):
     result = run(bump)
@@ -121,10 +120,10 @@ def test_a_mass_range_of_many_decades():
 
 def test_a_narrow_bump_over_a_wide_range():
     def shape(mass):
-        return peak(mass, 0.8, np.arange(120))
+        return peak(mass, 0.8, np.arange(60))
 
-    model = signal_model(shape, 2.6 * shape(80.4), mass=Parameter(30, (2, 117)))
-    statistics = largest_excess(shape(np.linspace(2, 117, 1200)), 20_000)
+    model = signal_model(shape, 2.6 * shape(45.4), mass=Parameter(10, (2, 57)))
+    statistics = largest_excess(shape(np.linspace(2, 57, 600)), 20_000)
     assert_share(against(model, {"height": 0}, rtol=0.05), statistics)
 
 

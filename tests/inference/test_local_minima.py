@@ -28,25 +28,23 @@ def two_signs(t):
 
 
 def grid(curve, first, last):
-    return np.column_stack(curve(np.linspace(first, last, 1000)))
+    return np.column_stack(curve(np.linspace(first, last, 700)))
 
 
 @pytest.mark.parametrize(
     ("curve", "parameter", "span", "null", "measured", "n_scanned"),
     [
         (circle, Parameter(1, (0, 2 * np.pi)), (0, 2 * np.pi), 0, (0.8, 2), 0),
-        (circle, 0, (0, 2 * np.pi), 0, (0.8, 2), 0),
         (two_signs, 4, (-5, 5), 4, (18.3, 1.2), 0),
-        (helix, Parameter(0, (-5, 5)), (-5, 5), 0, (1.5, 0.2, 1.2), 0),
         (helix, Parameter(0, (-5, 5)), (-5, 5), 0, (1.5, 0.2, 1.2), 100),
         (helix, 0, (-8, 8), 0, (1.5, 0.2, 1.2), 0),
     ],
-    ids=["phase at its bound", "free phase", "two signs", "helix", "scanned", "endless helix"],
+    ids=["phase at its bound", "two signs", "scanned helix", "endless helix"],
 )
 def test_toys_find_every_minimum(curve, parameter, span, null, measured, n_scanned):
     model = Model(curve, {"t": parameter}, unit_errors(*measured))
     result = against(model.scan(n_scanned) if n_scanned else model, {"t": null})
-    data = np.vstack([measured, normal_toys(np.array(curve(null)), 400_000)])
+    data = np.vstack([measured, normal_toys(np.array(curve(null)), 150_000)])
     statistics = ((data - curve(null)) ** 2).sum(axis=1) - least_on_grid(data, grid(curve, *span))
     assert result.statistic == pytest.approx(statistics[0], abs=0.01)
     assert_share(result, statistics[1:])

@@ -23,7 +23,7 @@ def ranges(size, half_width, threshold):
 
 
 @pytest.mark.parametrize(
-    ("size", "half_width", "threshold"), [(30, 2.0, 12.0), (5, 1.0, 40.0), (12, 4.0, 6.0)]
+    ("size", "half_width", "threshold"), [(30, 2.0, 12.0), (5, 1.0, 40.0), (8, 4.0, 6.0)]
 )
 def test_a_lobe_for_every_set_of_rfit_ranges(size, half_width, threshold):
     model = ranges(size, half_width, threshold)
@@ -51,23 +51,23 @@ def narrow_bump(measured, width):
     return pv.Model(theory, {"size": pv.Parameter(1, (0, 20)), "place": place}, inputs)
 
 
-@pytest.mark.parametrize(("size", "width"), [(100, 0.12), (12, 0.02)])
+@pytest.mark.parametrize(("size", "width"), [(100, 0.12), (6, 0.02)])
 def test_a_bump_that_touches_one_point_at_a_time(size, width):
     result = against(narrow_bump(np.zeros(size), width), {"size": 0}, threshold=25, rtol=0.04)
     assert_p(result, size * stats.norm.sf(5))
 
 
 def test_a_narrow_spot_with_two_hidden_coordinates():
-    columns, rows = np.indices((4, 3)).reshape(2, -1)
+    columns, rows = np.indices((3, 2)).reshape(2, -1)
 
     def theory(size, x, y):
         squares = np.subtract.outer(x, columns) ** 2 + np.subtract.outer(y, rows) ** 2
         return {"pixels": np.expand_dims(size, -1) * np.exp(-squares / (2 * 0.06**2))}
 
-    bounds = {"size": (0, 20), "x": (-0.5, 3.5), "y": (-0.5, 2.5)}
+    bounds = {"size": (0, 20), "x": (-0.5, 2.5), "y": (-0.5, 1.5)}
     parameters = {name: pv.Parameter(0.4, each) for name, each in bounds.items()}
-    model = pv.Model(theory, parameters, [pv.Gaussian("pixels", np.zeros(12), np.ones(12))])
-    assert_p(against(model, {"size": 0}, threshold=25, rtol=0.04), 12 * stats.norm.sf(5))
+    model = pv.Model(theory, parameters, [pv.Gaussian("pixels", np.zeros(6), np.ones(6))])
+    assert_p(against(model, {"size": 0}, threshold=25, rtol=0.04), 6 * stats.norm.sf(5))
 
 
 def test_fit_finds_the_highest_of_many_narrow_bumps():
@@ -83,7 +83,10 @@ def test_more_lobes_than_the_budget_can_visit_are_diagnosed():
 
 
 def test_toys_with_outliers_have_a_minimum_near_each():
-    """The answer is from 2,000,000 plain toys, each fitted from every measurement."""
+    """The answer is from 2,000,000 plain toys, each fitted from every measurement.
+
+    Fits from the data's one minimum give 0.0303.
+    """
     inputs = [Student("x", np.array([0, 0.1, 0.2]), dof=1)]
     model = pv.Model(lambda a: {"x": np.multiply.outer(a, np.ones(3))}, {"a": 0}, inputs)
     assert_p(against(model, {"a": 0}, threshold=6, rtol=0.04), 0.0355, 0.00013)

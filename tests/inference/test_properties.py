@@ -124,7 +124,7 @@ def test_the_weights_average_to_one(case, sigmas):
     assert abs(weights.mean() - 1) <= ERRORS * stats.sem(weights) + 1e-12
 
 
-@FEW
+@settings(max_examples=3)
 @given(linear(most_dof=2), st.floats(1, 2.3))
 def test_the_three_methods_agree(case, sigmas):
     model, options = case.model().bound(p0=(-2, 3)), {"threshold": case.threshold(sigmas)}

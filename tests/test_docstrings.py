@@ -38,6 +38,7 @@ def test_the_examples_hold(name, tmp_path, monkeypatch):
     assert not report, "".join(report)
 
 
-def test_the_methods_of_a_model_have_examples():
-    methods = inspect.getmembers(pv.Model, inspect.isfunction)
-    assert not [name for name, each in methods if name[0] != "_" and ">>>" not in each.__doc__]
+def test_all_functions_and_the_methods_of_a_model_have_examples():
+    members = PUBLIC | {name: each for name, each in vars(pv.Model).items() if name[0] != "_"}
+    functions = {name: each for name, each in members.items() if inspect.isfunction(each)}
+    assert not [name for name, each in functions.items() if ">>>" not in each.__doc__]

@@ -51,7 +51,11 @@ CATALOGUE = {
     "out-of-time": Entry(
         "The budget of time ran out.", "Raise max_seconds (--max-seconds).", is_of_run=True
     ),
-    "interrupted": Entry("The run was interrupted.", "", is_of_run=True),
+    "interrupted": Entry(
+        "The run was interrupted. If it has a run file, the same call resumes it.",
+        "",
+        is_of_run=True,
+    ),
     "unfinished": Entry(
         "The run had not ended when this was saved.",
         "Repeat the call to resume it.",
@@ -105,7 +109,7 @@ CATALOGUE = {
     "toy-fits-failed": Entry(
         "The fits of some toys did not converge. That is serious where they could move the result "
         "by more than its error.",
-        "",
+        "Give the parameters bounds, or look for huge systematics.",
         is_of_run=True,
     ),
     "local-minima": Entry(
@@ -192,7 +196,7 @@ CATALOGUE = {
     "slow-model": Entry(
         "The model has modifiers that the compiled fit does not know, so it runs through pyhf's "
         "own prediction, which is far slower.",
-        "",
+        "For speed, express them by pyhf's own modifiers.",
         is_serious=False,
     ),
     "blinded": Entry(

@@ -18,7 +18,8 @@ from pyhf_pvalues._running.run import Check, Ledger, Run, Stopped
 from pyhf_pvalues._running.signals import signals_deferred
 from pyhf_pvalues._running.workers import Workers, open_workers
 
-_UNFINISHED, _INTERRUPTED = diagnose("unfinished"), diagnose("interrupted")
+_UNFINISHED = diagnose("unfinished")
+_INTERRUPTED = diagnose("interrupted", "The run was interrupted.")
 
 
 def run_test(test: ToyTest[ResultT]) -> ResultT:

@@ -40,6 +40,7 @@ _DEFAULT_RTOL = 0.05
 _NEAR = 2.0  # the factor about a level within which p gets the error `rtol`
 _FIRST_TOYS = 256  # near a level: with fewer, the error would rest on too few groups
 _MOST_POINTS = 250_000
+_FEW_STRETCHES = 2  # that fit in a cell of the table
 _FEWEST_INSIDE = 3  # points of the grid within a contour, for it to have a shape
 
 
@@ -100,9 +101,12 @@ class Region(ToyResult):
 
     def _extent(self, p: Floats, confidence: float, axis: int) -> str:
         values = list(self.points.values())[axis]
-        if len(stretches := _stretches(values, np.moveaxis(p, axis, 0), 1 - confidence)):
-            return f"{rounded(stretches[0][0], 3)} to {rounded(stretches[-1][1], 3)}"
-        return "no point"
+        stretches = _stretches(values, np.moveaxis(p, axis, 0), 1 - confidence)
+        if len(stretches) > _FEW_STRETCHES:
+            hull = f"{rounded(stretches[0][0], 3)} to {rounded(stretches[-1][1], 3)}"
+            return f"{hull}, in {len(stretches)} pieces"
+        shown = (f"{rounded(lower, 3)} to {rounded(upper, 3)}" for lower, upper in stretches)
+        return "; ".join(shown) or "no point"
 
     def _verdict(self) -> str:
         if not (self.precise and self._is_at_fit):

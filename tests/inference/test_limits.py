@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import pyhf_pvalues as pv
+from pyhf_pvalues._formats.counting import counting_experiment
 from tests.inference.calls import quietly
 from tests.inference.enumerated import Enumerated
 from validation import exact
@@ -127,6 +128,13 @@ def test_events_without_a_background_have_a_limit(observed):
     result = pv.upper_limit(Counting([2], [0], None, [observed]).model(), rtol=0.02, **RUN)
     assert result.precise
     assert 2 * result.limit == pytest.approx(stats.gamma.ppf(0.95, observed + 1), rel=0.005)
+
+
+def test_a_doubtful_fit_behind_an_expected_limit_reaches_the_result(shared):
+    path = shared / "regions" / "three_leptons.json.gz"
+    model = counting_experiment(path, "SRlow_cuts", ["SRISR_cuts"])
+    result = quietly(pv.upper_limit, model, rtol=0.3, max_toys=1500, **RUN)
+    assert "negative-yield" in [each.code for each in result.diagnostics if each.is_serious]
 
 
 def test_only_a_default_range_is_widened():

@@ -78,6 +78,12 @@ def test_one_name_gives_the_curve_and_its_stretches():
     assert result.contours[0][0] == pytest.approx((-3.645, -0.355), abs=0.06)
 
 
+def test_the_table_lists_separate_solutions():
+    model = pv.Model(lambda a: [a**2], {"a": 1}, [pv.Gaussian("x", 25, 2)])
+    result = pv.region(model, "a", confidence=0.6827, rtol=0.1, **RUN)
+    assert "-5.2 to -4.8; 4.8 to 5.2" in str(result)
+
+
 def test_a_region_that_leaves_its_grid_says_so():
     result = pv.region(plane(), {"a": [0, 0.5, 1, 1.5]}, **RUN)
     assert "range-reached" in [each.code for each in result.diagnostics]

@@ -99,9 +99,11 @@ class InvertedTest(ToyTest[ResultT]):
         """`targets` are the ends that must meet their goals for the result to be precise."""
         scan, rtol = self.scan, self.settings.rtol
         nodes = [scan.nearest(each.end.value) for each in targets]
-        if (key := tuple(nodes)) not in self._diagnosed:  # this is asked at every save
-            self._diagnosed[key] = self.ordering.diagnose(nodes)
-        found = self._diagnosed[key] + diagnose_bias(scan.bias, rtol / _END_PER_P)
+        # A doubtful fit behind any number that is quoted, as in the band, reaches the result.
+        quoted = tuple(scan.nearest(each.end.value) for each in (self.targets() if targets else ()))
+        if quoted not in self._diagnosed:  # this is asked at every save
+            self._diagnosed[quoted] = self.ordering.diagnose(quoted)
+        found = self._diagnosed[quoted] + diagnose_bias(scan.bias, rtol / _END_PER_P)
         if not self.survey.is_complete:
             finding = "The profile likelihood has more separate solutions than could be found."
             found.append(diagnose("search-capped", finding))

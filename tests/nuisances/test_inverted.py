@@ -14,7 +14,7 @@ COUNTS = OnOff(9, 3, 2.0, (0.2, 6.0))
 def test_the_interval_of_an_rfit_range_covers_from_its_ends(tmp_path):
     model = pv.Model(lambda a: [a], {"a": 0.0}, [pv.Gaussian("x", 0, 1, syst=2)], poi="a")
     end = 2 + optimize.brentq(lambda z: stats.norm.sf(z) + stats.norm.sf(z + 4) - 0.05, 0, 4)
-    options = QUICK | {"nuisances": "supremum", "save": tmp_path / "run.npz"}
+    options = QUICK | {"rtol": 0.08, "nuisances": "supremum", "save": tmp_path / "run.npz"}
     result = pv.interval(model, 0.95, **options)
     assert result.precise
     assert abs(result.upper - end) < 3.5 * result.upper_error

@@ -59,8 +59,11 @@ class Scouts:
         """Those along which p changes enough to matter."""
         return np.flatnonzero(self.effects > 2 * self._tolerance / np.sqrt(len(self.effects)))
 
-    def explore(self) -> None:
-        """Sweep from edge to edge and then nearby, as long as the best point keeps moving."""
+    def explore(self) -> float:
+        """Sweep from edge to edge and then nearby, as long as the best point keeps moving.
+
+        Returns the share that p still gained in the last sweep, if the sweeps ran out, or else 0.
+        """
         domain, n_axes = self._domain, len(self.effects)
         self._sweep(np.arange(n_axes)[:_MOST_AXES], is_wide=True)
         swept, axes, n_scattered = self.best, self.live_axes, _SCATTERED * (n_axes > 1)
@@ -68,14 +71,15 @@ class Scouts:
         self._move_to_best()
         if self.best is not swept:  # some axes matter only together
             axes = np.arange(n_axes)
-        is_wide = not domain.is_round or n_axes <= FEW_PARAMETERS
+        is_wide, gain = not domain.is_round or n_axes <= FEW_PARAMETERS, 0.0
         for _ in range(_SWEEPS if n_axes <= MANY_PARAMETERS else 0):
             gain = self._sweep(axes, is_wide=is_wide)
             if gain < 2 * self._tolerance:
                 if not is_wide or n_axes <= FEW_PARAMETERS:
-                    return
+                    return 0.0
                 is_wide = False
             axes = self.live_axes
+        return gain
 
     def shortlist(self) -> tuple[Floats, float]:
         """The points that deserve a closer look, the best first, and the regret of the others."""

@@ -57,12 +57,12 @@ class Peak(NamedTuple):
 def find_peak(sites: Sites, rtol: float) -> Peak:
     """The search. It aims at an error of well below `rtol`."""
     scouts = Scouts(sites, _SCOUTS_REGRET * rtol)
-    scouts.explore()
+    unsettled = scouts.explore()
     point, error = scouts.best.point, 0.0
     if len(sites.domain.over) <= MANY_PARAMETERS:
         shortlist, left_out = scouts.shortlist()
         point, regret = _Finalists(sites, scouts.live_axes, rtol).race(shortlist)
-        error = _REGRETS * math.hypot(left_out, regret)
+        error = math.hypot(_REGRETS * math.hypot(left_out, regret), unsettled)
     rough_p = float(sites.own_p([scouts.best])[0, 0]) * math.exp(sites.log_unit)
     return Peak(point, error, scouts.effects, rough_p, scouts.has_ties)
 

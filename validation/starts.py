@@ -31,7 +31,7 @@ def main(path: Path, observed: tuple[str, ...], toys: int, quick: bool) -> None:
     model, toys = read_model(path, observed), 1000 if quick else toys
     with tempfile.TemporaryDirectory() as folder:
         result = pv.discovery(model, rtol=0.05 if quick else 0.01, seed=1, save=Path(folder, "run"))
-        record = RunFile(Path(folder, "run")).records_to_resume()["null"]
+        record = RunFile(Path(folder, "run")).ledger_to_resume().streams["null"]
     alternative = model.bound({model.poi: (0, model.parameters[model.poi].bounds[1])})
     comparison = ModelRatio(alternative.fix({model.poi: 0}), alternative, None)
     experiment = comparison.experiment(comparison.null.optimum.point).with_starts(record.starts)

@@ -122,7 +122,8 @@ def main(workspace, patchset, signal, observed, seeds, only, costs, jobs, seed, 
         sigmas = stats.norm.isf(case_of(name).p)
         rows.append([name, f"{sigmas:.1f}", *pulls.cells[:-1], checks.verdict(passed[-1])])
     headers = ["", "σ", "runs", "mean", "width", "worst", "precise", "median toys", ""]
-    checks.show("Pulls at 5%: (p − answer) / error", headers, rows)
+    if rows:
+        checks.show("Pulls at 5%: (p − answer) / error", headers, rows)
 
     cases = {name: case_of(name) for name in only or CASES}
     if workspace:

@@ -74,6 +74,12 @@ def test_a_maximum_at_the_far_edge_is_found_and_said_to_be_there():
     assert agrees(within, counts.largest(1e-9))
 
 
+def test_a_second_maximum_is_examined_though_its_scout_is_unlucky():
+    """With this seed, the scout at the far edge finds a third of the p that is there."""
+    counts = OnOff(22, 5, 2.0)
+    assert agrees(pv.discovery(counts.model, **SUPREMUM | {"seed": 103}), counts.largest())
+
+
 @pytest.mark.parametrize(
     ("test", "problem"),
     [(pv.goodness_of_fit, ranges(3, 3.0, 16.0)), (pv.discovery, averaged(4, 1.0, 25.0))],

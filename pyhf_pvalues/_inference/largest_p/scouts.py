@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from pyhf_pvalues._arrays import Floats, Integers
+from pyhf_pvalues._arrays import Floats, Integers, Mask
 from pyhf_pvalues._inference.largest_p.domain import Line
 from pyhf_pvalues._inference.largest_p.sites import (
     REACH,
@@ -34,6 +34,8 @@ _SCATTERED = 4  # scouts at random corners, and as many within
 _MOST_AXES = 200  # of a sweep: more would take longer than anyone waits
 _SPACING = 0.7  # in sigmas: p has no finer features than the data can resolve
 _NEARBY = np.array([-1.5, 1.5])  # in sigmas: the steps of the last sweeps
+_HILL = 1.5  # in sigmas: a scout with no higher one so near is on a maximum of its own
+_UNLUCKY = 4.0  # the factor by which a scout may be too low
 _SAME_PLACE = 0.02  # in sigmas
 _PIVOT = 0.1  # the change of a toy's √S below which the statistic is all but a pivot
 _FEW_FINALISTS, _MOST_FINALISTS = 4, 24  # beyond a few, more toys for the scouts are cheaper
@@ -97,8 +99,21 @@ class Scouts:
             contenders = [self._all[index] for index in np.unique(p.argmax(axis=1))]
             size = 2 * min(map(len, contenders))
             if len(chosen) <= _FEW_FINALISTS or size > _TOYS * 0.12 / self._tolerance:
+                chosen += self._other_hills(p[0], gaps, is_near[chosen].any(axis=0))
                 return np.array([self._all[index].point for index in chosen]), regret
             self._sites.grow((site, size) for site in contenders)
+
+    def _other_hills(self, p: Floats, gaps: Floats, is_covered: Mask) -> list[int]:
+        """Separate maxima that seem lower, but may not be.
+
+        A scout that counts hits and has missed its few heavy ones is too low, with too small an
+        error. The wide kernel, which is for many parameters, has no heavy toys.
+        """
+        if len(self.effects) > FEW_PARAMETERS and not self.has_ties:
+            return []
+        is_top = p >= np.where(gaps < _HILL, p, 0).max(axis=1)
+        tops = np.flatnonzero(is_top & ~is_covered & (p > p.max() / _UNLUCKY))
+        return [int(each) for each in tops[np.argsort(-p[tops])][:_FEW_FINALISTS]]
 
     def _sweep(self, axes: Integers, *, is_wide: bool) -> float:
         """Along each axis, then along all at once as if their gains added up. Returns the gain."""

@@ -15,7 +15,8 @@ A result lists its doubts as `diagnostics`, each with a `code`, a `message` and 
 show the code in brackets. The message has the names and numbers of your case.
 
 A result is `precise` exactly when none is serious. The codes stand below by what they usually are,
-but a test may find that the cause matters more, or less. For what no diagnostic can see, read
+but a test may find that the cause matters more, or less: the table's "Warning" or "Remark" is what
+counts. A remark does not stand against quoting a number. For what no diagnostic can see, read
 [when to distrust a result](when-to-distrust.md).
 """
 CODE = re.compile(r'\w+\(\)|\w+="?[\w-]+"?|\w+=|--[a-z-]+|\b\w+_\w+\b|\b(?:rtol|ntoys)\b')

@@ -224,8 +224,8 @@ def _download(source: Any, patchset: Any, region: str | None) -> tuple[Download,
             files = json_files(path.parent, is_flat=True)
             return read_region(files, None, read_patchset(document, path.name)), files
     raise InputError(
-        "The signals are missing. Give a background-only workspace and its patchset, or a folder "
-        "or archive from HEPData."
+        "The signals are missing. Give a background-only workspace and its patchset= (--patchset), "
+        "or the whole folder or archive from HEPData."
     )
 
 

@@ -144,6 +144,8 @@ class Grid(ToyResult):
             "Expected values are medians. The goal for the error holds where the observed CLs is "
             f"within a factor of 3 of {rounded(self.level)}. Elsewhere only its side is sure."
         )
+        if any(each.cls == 1 for each in self.results.values()):
+            conventions += " CLs is exactly 1 where the best fit lies above the tested signal."
         waiting = len(self.coordinates.keys() - self.results.keys() - self.failed.keys())
         unreached = f"{waiting:,} of all {len(self.coordinates):,}"
         notes = [
@@ -162,6 +164,7 @@ class Grid(ToyResult):
             f"< {rounded(each.cls, 2)}" if each.is_upper_bound else _shown(each.cls, each.cls_error)
         )
         side = ("yes" if each.cls < self.level else "no") + " *" * (name in self.changes_side)
+        side += " (not precise)" * (not each.precise)
         expected = _shown(each.expected[2], each.expected_error[2])
         row: Row = (name, cls, _shown(each.cls_asymptotic), expected)
         row += (_shown(each.expected_asymptotic[2]), side)

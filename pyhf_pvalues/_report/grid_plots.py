@@ -36,6 +36,8 @@ _DEPTH = 100  # the factor by which an axis of CLs reaches below the level
 
 def draw_grid(ax: Axes, grid: Grid) -> Axes:
     title = heading(grid, f"Limits at {level_label(1 - grid.level)}")
+    if untested := len(grid.coordinates) - len(grid.results):
+        title += f", {untested:,} of {len(grid.coordinates):,} signals untested"
     if grid._plane is not None:
         _draw_contours(ax, grid, grid._plane)
         legend_on_top(ax, title, ncols=3, last_tick=ax.get_ylim()[1])

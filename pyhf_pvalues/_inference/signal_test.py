@@ -38,6 +38,9 @@ HYPOTHESES = ("signal", "background")
 _FAR = 6.0  # sigmas from the signal to the background or the data, beyond which tails are far
 _NEAR_LEVEL, _SURE = 3.0, 5.0  # a factor about the level, and the errors that settle a side
 _CLEAR = 2.0  # the errors by which a CLs must lie beyond that factor, to be spared the goal
+# By these factors, the formula's CLs is far below and far above a level. Toys can be many times
+# larger than the formula says, but are seldom much smaller.
+_FAR_FROM_LEVEL = 100, 6
 _HEAVIEST = 0.7  # of rtol: the share of a tail that one toy may carry, for its error to be trusted
 _PLANNED = 0.4  # of a grid's toys keep their shares: for the band, and for hits not yet seen
 _GRID_GROWTH = 2.0  # few toys overstate what is needed, and on one core more rounds cost nothing
@@ -119,9 +122,15 @@ class PooledTest(CLsToys):
                     )
             raise
 
+    @property
+    def _is_far_from_level(self) -> bool:
+        below, above = _FAR_FROM_LEVEL
+        cls = self.asimov.cls(self.statistic)
+        return self._level is not None and not self._level / below < cls < self._level * above
+
     def _grow(self, run: Run, construction: Construction) -> None:
         node, rtol = self._node, run.settings.rtol
-        construction.check_fits(node, rtol / 2)
+        construction.check_fits(node, rtol / 2, is_brief=self._is_far_from_level)
         self._bias, pool, wanted, had = construction.bias, construction.toys, first_toys(run), 0.0
         aims, held = node.aims, Sample()
         while True:

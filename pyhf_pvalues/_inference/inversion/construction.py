@@ -156,17 +156,18 @@ class Construction:
     def pool_for(self, node: Node) -> Pool:
         return self._outcomes if self._outcomes.sample(node.aims, 0) else self.toys
 
-    def check_fits(self, node: Node, tolerance: float) -> None:
-        """The pilot: the multistart check, on toys that are aimed as those of this node are."""
-        run = self._run
+    def check_fits(self, node: Node, tolerance: float, *, is_brief: bool = False) -> None:
+        """The pilot: the multistart check, on toys that are aimed as those of this node are.
+
+        A brief one sees only common misses. That will do where p may be off by a large factor.
+        """
+        run, n_toys = self._run, _CHECKED_TOYS[0] if is_brief else self._n_checked
         if run.seconds_left <= 0 and not run.ledger.fits:
             raise Stopped("out-of-time")
         if node.aims:
             run.announce("checking the fits")
-            toys = gathered(self._pilot.sample(node.aims, self._n_checked))
-            toys = np.random.default_rng(0).permutation(toys)[
-                : int(min(self._n_checked, run.toys_left))
-            ]
+            toys = gathered(self._pilot.sample(node.aims, n_toys))
+            toys = np.random.default_rng(0).permutation(toys)[: int(min(n_toys, run.toys_left))]
             if not len(toys):
                 raise Stopped("out-of-toys")
             self._fitter = self._fitter.checked(toys, node.point, node.values, tolerance)

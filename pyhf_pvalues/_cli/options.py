@@ -18,6 +18,8 @@ _MOST_VALUES = 100_000  # along one axis of a region
 
 @dataclass(frozen=True)
 class ModelOptions:
+    """The flags that say how a model is read and changed."""
+
     region: str | None
     measurement: str | None
     patches: tuple[str, ...]
@@ -40,6 +42,8 @@ class ModelOptions:
 
 @dataclass(frozen=True)
 class OutputOptions:
+    """The flags that say where a result goes."""
+
     as_json: bool
     output_file: Path | None
     plot: Path | None = None

@@ -64,7 +64,7 @@ class _LanesType(types.Type):  # type: ignore[misc]
 
 
 class _FlagsType(types.Type):  # type: ignore[misc]
-    pass
+    """numba's type for one boolean in each lane."""
 
 
 _LANES, _FLAGS = _LanesType("Lanes"), _FlagsType("Flags")

@@ -22,6 +22,8 @@ def by_reference(members: _Tuple) -> _Tuple:
 
 
 class _Reference(types.Type):  # type: ignore[misc]
+    """numba's type for a pointer to a named tuple."""
+
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(f"Reference({target})")
@@ -36,12 +38,16 @@ class _Reference(types.Type):  # type: ignore[misc]
 
 
 class _Pointer(extending.models.PrimitiveModel):  # type: ignore[misc]
+    """How LLVM holds a reference."""
+
     def __init__(self, models: Any, reference: _Reference) -> None:
         pointer = models.lookup(reference.target).get_value_type().as_pointer()
         super().__init__(models, reference, pointer)
 
 
 class _Members(AttributeTemplate):  # type: ignore[misc]
+    """Types the attributes of a reference as those of its target."""
+
     key = _Reference
 
     def generic_resolve(self, reference: _Reference, name: str) -> Any:

@@ -31,6 +31,8 @@ class Expansions(NamedTuple):
 
 
 class _Groups(NamedTuple):
+    """The state of a batch's fits, in groups that fill the vector lanes."""
+
     fits: Descent
     values: LaneArray
     """D at the trial points."""

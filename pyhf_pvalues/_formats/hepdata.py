@@ -28,6 +28,8 @@ class Download(NamedTuple):
 
 
 class _Region(NamedTuple):
+    """The files of a download that belong to one background-only workspace."""
+
     folder: PurePosixPath
     patchset: PurePosixPath | None
     patches: list[PurePosixPath]

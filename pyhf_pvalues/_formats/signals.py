@@ -40,6 +40,8 @@ _FASTEST = 1  # of zlib's levels
 
 
 class _Signal(NamedTuple):
+    """A signal's coordinates, and its patch."""
+
     values: tuple[Any, ...]
     patch: bytes | str
     """Its compressed JSON, not yet checked; or why it has none."""
@@ -59,6 +61,8 @@ class _Shared(NamedTuple):
 
 
 class _UnknownSignalError(InputError, KeyError):
+    """A KeyError too, as a mapping's users expect, but printed without quotes."""
+
     __str__ = Exception.__str__
 
 

@@ -20,6 +20,8 @@ class LostUncertainty(NamedTuple):
 
 
 class Channel(NamedTuple):
+    """What one channel of a workspace holds."""
+
     n_bins: int
     samples: tuple[str, ...]
     parameters: frozenset[str]

@@ -24,6 +24,8 @@ _KINK_WITHIN = 4.0
 
 
 class Cells(NamedTuple):
+    """A cell is one sample's yield in one bin."""
+
     nominal: Floats
     bin: Integers
     first: Integers
@@ -36,6 +38,8 @@ class Cells(NamedTuple):
 
 
 class Shifts(NamedTuple):
+    """The histosys entries: what each systematic adds to a cell."""
+
     first: Integers
     """By shared parameter."""
     cell: Integers
@@ -45,6 +49,8 @@ class Shifts(NamedTuple):
 
 
 class Norms(NamedTuple):
+    """The normsys entries: by what each systematic scales a sample."""
+
     first: Integers
     """By shared parameter."""
     sample: Integers
@@ -57,6 +63,8 @@ class Norms(NamedTuple):
 
 
 class Factors(NamedTuple):
+    """The parameters that multiply a cell directly, such as a normfactor or a staterror."""
+
     first: Integers
     """By cell."""
     parameter: Integers
@@ -75,6 +83,8 @@ class Kinks(NamedTuple):
 
 
 class Tables(NamedTuple):
+    """A workspace's rates as flat arrays, which compiled code can read."""
+
     cells: Cells
     shifts: Shifts
     norms: Norms

@@ -194,6 +194,8 @@ def expected_significance(
 
 
 class _SensitivityTest(ToyTest[ExpectedSignificance]):
+    """One stream of toys with the signal for the quantiles, and one without for their p."""
+
     def __init__(self, model: Model, value: float, settings: Settings) -> None:
         self._poi, _, self._upper = require_poi(model, reaches_zero=True)
         if value < 0:

@@ -105,6 +105,8 @@ def global_discovery(signals: Mapping[str, Model], **options: Unpack[Options]) -
 
 
 class _GlobalTest(ToyTest[GlobalPValue]):
+    """The local test of the best signal, and the test of the largest q0."""
+
     def __init__(self, signals: SignalSet, settings: Settings) -> None:
         self._label, self._tests = signals.name, {}
         for name in signals:

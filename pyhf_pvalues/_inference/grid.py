@@ -230,6 +230,8 @@ def exclusion_grid(
 
 
 class _GridTest(PartsTest[Grid]):
+    """Each signal's CLs is one part, and so is its limit."""
+
     nuisances = ("hybrid",)
 
     def __init__(self, signals: SignalSet, level: float, limits: bool, options: Options) -> None:

@@ -233,6 +233,8 @@ def table_of(
 
 
 class _TableTest(PartsTest[ModelIndependent]):
+    """Each region has its own parts, such as its limit and its discovery test."""
+
     noun, nuisances = "test", ("hybrid",)
 
     def __init__(

@@ -301,6 +301,8 @@ class PValueTest(ToyTest[PValue]):
 
 
 class _DiscoveryTest(PValueTest):
+    """No signal against a positive one, with pyhf's asymptotic formula for q0."""
+
     def _wilks(self) -> tuple[int | None, float]:
         assert isinstance(self.ratio, ModelRatio)
         has_formula = self.models[1]._theory.is_workspace or not self.ratio.hidden  # as in pyhf

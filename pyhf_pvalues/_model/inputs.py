@@ -207,6 +207,8 @@ class Constraint(Input):
 
 
 class GaussianConstraint(Gaussian, Constraint):
+    """A workspace's auxiliary measurement of one parameter."""
+
     def __init__(self, name: str, nominal: float, sigma: float) -> None:
         super().__init__(name, nominal, sigma)
         self.nominal = nominal

@@ -1,7 +1,6 @@
 """The model: a theory x̃(ξ), an input function D(x̃, x) and the measured values x."""
 
 import copy
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Integral
@@ -15,9 +14,10 @@ from pyhf_pvalues._diagnostics import Diagnostic
 from pyhf_pvalues._errors import InputError, unknown_name
 from pyhf_pvalues._model import constraints, expected_data, part
 from pyhf_pvalues._model.callable_theory import CallableTheory
+from pyhf_pvalues._model.declarations import checked_inputs, checked_parameter, rfit_offsets
 from pyhf_pvalues._model.derived import with_derived
 from pyhf_pvalues._model.input_function import InputFunction
-from pyhf_pvalues._model.inputs import CorrelatedGaussian, Input
+from pyhf_pvalues._model.inputs import Input
 from pyhf_pvalues._model.numbers import finite_array, positive_array
 from pyhf_pvalues._model.parameters import Parameter, ParameterSpace
 from pyhf_pvalues._model.theory import Theory
@@ -80,9 +80,9 @@ class Model:
                 "Model takes a function, a mapping of its parameters to start values, and inputs. "
                 "For a pyhf workspace, use from_pyhf."
             )
-        own = {key: _checked_parameter(key, value) for key, value in parameters.items()}
-        function = InputFunction(_checked_inputs(inputs))
-        offsets, shifted = _rfit_offsets(function)
+        own = {key: checked_parameter(key, value) for key, value in parameters.items()}
+        function = InputFunction(checked_inputs(inputs))
+        offsets, shifted = rfit_offsets(function)
         for clash in own.keys() & offsets.keys():
             raise InputError(f"The name {clash!r} is taken by an RFit range. Rename the parameter.")
         space = ParameterSpace.of(own | offsets)
@@ -321,47 +321,3 @@ def _merged(values: Mapping[str, Any] | None, more: Mapping[str, Any]) -> dict[s
     if values is not None and not isinstance(values, Mapping):
         raise InputError(f"Give values by name, as keywords or a mapping, not as {values!r}.")
     return {**(values or {}), **more}
-
-
-def _checked_parameter(name: object, value: Parameter | float) -> Parameter:
-    if not isinstance(name, str):
-        raise InputError(f"The names of parameters must be strings, not {name!r}.")
-    try:
-        return value if isinstance(value, Parameter) else Parameter(value)
-    except InputError:
-        raise InputError(
-            f"The parameter {name!r} needs a finite start value or a "
-            f"Parameter(start, bounds=(lower, upper)), not {value!r}."
-        ) from None
-
-
-def _checked_inputs(inputs: Iterable[Input]) -> list[Input]:
-    listed = list(inputs) if isinstance(inputs, Iterable) else [inputs]
-    if not listed or not all(isinstance(each, Input) for each in listed):
-        raise InputError("inputs must be a list of measurements, such as [Gaussian('x', 1, 0.1)].")
-    names: Counter[str] = Counter()
-    for each in listed:
-        if not (hasattr(each, "name") and hasattr(each, "value")):
-            raise InputError(
-                f"{type(each).__name__} has no name or no value. "
-                "Call super().__init__(name, value) in its __init__."
-            )
-        names.update(each.names if isinstance(each, CorrelatedGaussian) else [each.name])
-    for name, count in names.items():
-        if count > 1:
-            raise InputError(f"{count} inputs are named {name!r}. Give each a name of its own.")
-    return listed
-
-
-def _rfit_offsets(inputs: InputFunction) -> tuple[dict[str, Parameter], list[int]]:
-    """The parameters that RFit ranges add, and the observable that each is added to."""
-    syst = np.concatenate([np.full(np.size(each.value), each.syst) for each in inputs.inputs])
-    vectors = {each.name for each in inputs.inputs if np.ndim(each.value)}
-    offsets, shifted = {}, []
-    for name, columns in inputs.named_columns.items():
-        for element, column in enumerate(columns.tolist()):
-            if syst[column] > 0:
-                key = f"{name}_syst[{element}]" if name in vectors else f"{name}_syst"
-                offsets[key] = Parameter(0, (-syst[column], syst[column]))
-                shifted.append(column)
-    return offsets, shifted

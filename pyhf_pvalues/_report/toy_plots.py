@@ -50,6 +50,8 @@ _LARGEST_ERROR = 0.6  # beyond it an estimate rests on one or two toys, and may 
 
 
 class _Curve(NamedTuple):
+    """One hypothesis in a plot of distributions."""
+
     toys: Toys
     formula: LogTail | None
     label: str

@@ -158,6 +158,8 @@ def _evaluate(
 
 
 class _PilotWork(NamedTuple):
+    """A batch of a pilot's toys, with the data that tuning needs."""
+
     data: Floats
     log_weight: Floats
     outcome: Outcome

@@ -25,7 +25,9 @@ _RAY_SPACING = 1.0  # in sigmas at the threshold: signals that are nearer share 
 _FEWEST_CHECKED = 8  # toys in the multistart check of a signal that is rarely the largest
 
 
-class _Signal(NamedTuple):
+class _Contender(NamedTuple):
+    """One of the signals among which the largest q0 is taken."""
+
     local: ToyExperiment
     """Of its own discovery test."""
     view: ModelView
@@ -38,7 +40,7 @@ class _Signal(NamedTuple):
 class LargestStatistic(ToyExperiment):
     """The background's parameters are generated as in the first of the `signals`."""
 
-    signals: tuple[_Signal, ...]
+    signals: tuple[_Contender, ...]
 
     @classmethod
     def of(cls, models: Sequence[Model], experiments: Sequence[ToyExperiment]) -> Self:
@@ -50,7 +52,7 @@ class LargestStatistic(ToyExperiment):
             joint = joint._with(_inputs=data.inputs, _measured=data.measured)
             in_first = np.array([places.get(name, -1) for name in model._space.names])
             assert data.alternative is not None
-            signals.append(_Signal(local, data.alternative, in_first))
+            signals.append(_Contender(local, data.alternative, in_first))
         truth = joint._measured
         for each in reversed(signals):
             truth = each.view.embed(each.local.truth, truth)
@@ -118,7 +120,7 @@ class LargestStatistic(ToyExperiment):
         return statistics, failed, predicted[0], predicted[1]
 
 
-def _fit_null(signal: _Signal, measured: Floats, background: Minima | None) -> Minima:
+def _fit_null(signal: _Contender, measured: Floats, background: Minima | None) -> Minima:
     """The background is fitted once. From there the other nulls have little or nothing to do.
 
     They are not simply skipped, since a signal may have a share in the background's constraints,
@@ -132,7 +134,7 @@ def _fit_null(signal: _Signal, measured: Floats, background: Minima | None) -> M
     return fitter.minimise(measured, starts._replace(points=starts.points[1:]), first)
 
 
-def _hints(signals: Sequence[_Signal], size: int, threshold: float) -> Hints:
+def _hints(signals: Sequence[_Contender], size: int, threshold: float) -> Hints:
     """Those of all signals, as directions in the joint data. Every ray must be followed."""
     planes, rays = list[Floats](), list[Floats]()
     for local, view, _ in signals:

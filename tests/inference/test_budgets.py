@@ -22,8 +22,8 @@ def assert_sensible(result):
     assert result._repr_html_()
     for name in ("p", "cls"):
         if hasattr(result, name):
-            assert 0 < getattr(result, name) <= 1
-            assert getattr(result, f"{name}_error") > 0
+            assert 0 < np.min(getattr(result, name)) <= np.max(getattr(result, name)) <= 1
+            assert np.min(getattr(result, f"{name}_error")) > 0
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -41,10 +41,10 @@ def test_a_budget_of_toys_is_kept(name, max_toys):
 def test_with_no_time_there_is_still_a_result(name):
     with pytest.warns(pv.PValueWarning) as caught:
         result = call(name, max_seconds=1e-9)
-    if name in ("upper-limit", "interval"):
-        end = "limit" if name == "upper-limit" else "upper"
-        formula = getattr(unbroken(name), f"{end}_asymptotic")
-        assert getattr(result, end) == getattr(result, f"{end}_asymptotic") == formula
+    if field := {"upper-limit": "limit", "interval": "upper", "region": "p"}.get(name):
+        formula = getattr(unbroken(name), f"{field}_asymptotic")
+        np.testing.assert_equal(getattr(result, field), formula)
+        np.testing.assert_equal(getattr(result, f"{field}_asymptotic"), formula)
     else:
         assert 0 < result.n_toys < 1000
     assert any("max_seconds" in str(each.message) for each in caught)

@@ -16,10 +16,10 @@ docs: $(VENV)/installed-docs
 	    --doctree-dir build/doctrees . build/site
 	@echo "Open build/site/index.html"
 
-# The example compiles the fit once, which each of pytest's workers would otherwise do.
-test: lint
-	$(BIN)/python examples/few_events.py > /dev/null
-	$(BIN)/python -m pytest -n 2
+# Beside the linters, the example compiles the fit, which each of pytest's workers would otherwise do.
+test: $(VENV)/installed-test
+	$(BIN)/python examples/few_events.py > /dev/null & $(MAKE) --no-print-directory lint && wait $$!
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

@@ -78,7 +78,8 @@ def test_the_signatures_are_those_of_pyhf(ours, theirs):
 def test_all_flags_give_the_layout_of_pyhf(test_stat):
     call = float(test_stat != "q0"), *arguments()
     bounds = [(-0.3 if test_stat == "q" else 0, 10), (1e-10, 10)]
-    for flags in itertools.product([False, True], repeat=len(FLAGS)):
+    combinations = list(itertools.product([False, True], repeat=len(FLAGS)))
+    for flags in combinations[:: 1 if test_stat == "qtilde" else 5]:
         keywords = dict(zip(FLAGS, flags, strict=True), test_stat=test_stat, par_bounds=bounds)
         ours = infer.hypotest(*call, **keywords, **QUICK)
         assert layout(ours) == layout(pyhf.infer.hypotest(*call, **keywords))

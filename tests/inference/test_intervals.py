@@ -69,7 +69,7 @@ def test_a_percentage_is_refused():
 
 def test_a_value_that_cannot_give_the_data_is_rejected():
     """Two events and no background: table IV of arXiv:physics/9711021."""
-    result = pv.interval(Counting([1], [0], None, [2]).model(), 0.9, **RUN)
+    result = pv.interval(Counting([1], [0], None, [2]).model().bound(mu=(0, 50)), 0.9, **RUN)
     assert_ends(result, 0.53, 5.91, rounding=0.005)
 
 

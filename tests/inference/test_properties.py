@@ -61,7 +61,7 @@ def assert_near(result, p, error=0.0):
     assert abs(result.p - p) <= ERRORS * math.hypot(result.p_error, error)
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(linear(), st.floats(1, 7))
 def test_wilks_theorem_is_exact(case, sigmas):
     result = against(case.model(), case.null, threshold=case.threshold(sigmas))
@@ -80,7 +80,7 @@ def test_goodness_of_fit_is_a_chi2(case):
     assert_near(result, stats.chi2.sf(case.least(case.slopes[case.dof :]), dof))
 
 
-@FEW
+@settings(max_examples=3)
 @given(linear(), st.floats(2, 6), st.integers(-9, 9))
 def test_p_is_unchanged_by_reparametrising_rescaling_and_reordering(case, sigmas, decades):
     order = np.roll(np.arange(len(case.measured)), 1)

@@ -11,8 +11,9 @@ from validation.exact import Counting
 from validation.problems import PAPER, gaussian
 
 
-@pytest.mark.parametrize("row", PAPER, ids=lambda row: row.name)
+@pytest.mark.parametrize("row", PAPER[1::2], ids=lambda row: row.name)
 def test_the_tables_of_the_paper(row):
+    """Those at 3σ and 5σ. `validation.paper` runs all."""
     result = row.run(**RUN | {"rtol": 0.01, "max_toys": row.paper_evaluations["geometric"]})
     assert_p(result, row.p, row.p_error, slack=0.005)
 

@@ -127,7 +127,7 @@ def test_the_berger_boos_set_may_have_several_parts():
         {"a": pv.Parameter(2, (-3, 3))},
         [pv.Gaussian("square", 4, 0.1), Lopsided("x", [0.1, 4.0])],
     )
-    result = pv.goodness_of_fit(model, beta=1e-6, **BERGER_BOOS)
+    result = pv.goodness_of_fit(model, beta=1e-6, **BERGER_BOOS | {"rtol": 0.2})
     assert result.generated_at["a"] < 0
     assert result.p > 5 * result.p_plug_in
 

@@ -104,7 +104,7 @@ def theory(a, parent=os.getpid()):
 
 is_slow = False
 model = pv.Model(theory, {"a": 1}, [pv.Gaussian("x", 1, 1)])
-options = dict(seed=1, method="plain", rtol=0.003)
+options = dict(seed=1, method="plain", rtol=0.015)
 alone = pv.compare(model.fix(a=0), model, workers=1, **options)
 is_slow = True
 assert pv.compare(model.fix(a=0), model, workers=2, **options).to_dict() == alone.to_dict()

@@ -4,7 +4,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo docs test lint
+# pip is spared the bytecode of all that is never imported. So Python must be free to write the rest.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo docs test test-slow lint
 .NOTPARALLEL:
 
 demo: $(VENV)/installed-plot
@@ -16,10 +19,14 @@ docs: $(VENV)/installed-docs
 	    --doctree-dir build/doctrees . build/site
 	@echo "Open build/site/index.html"
 
-# Beside the linters, the example compiles the fit, which each of pytest's workers would otherwise do.
+# Beside the linters, two examples compile the fits, which each of pytest's workers would otherwise do.
 test: $(VENV)/installed-test
-	$(BIN)/python examples/few_events.py > /dev/null & $(MAKE) --no-print-directory lint && wait $$!
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	($(BIN)/python examples/few_events.py && $(BIN)/python examples/ckm_fit.py) > /dev/null & \
+	    $(MAKE) --no-print-directory lint && wait $$!
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/installed-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -29,7 +36,7 @@ lint: $(VENV)/installed-test
 
 # The stem names an extra.
 $(VENV)/installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	touch $@
 
 $(BIN)/pip:

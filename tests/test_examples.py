@@ -53,6 +53,7 @@ def test_ckm_fit(output_of):
     assert "understates the significance" in output_of("ckm_fit.py")
 
 
+@pytest.mark.slow
 def test_non_nested(output_of):
     assert "No asymptotic formula applies" in output_of("non_nested.py")
 
@@ -79,6 +80,7 @@ def test_the_signal_grid_has_a_contour(tmp_path):
     assert 700 < line[line[:, 1].argmin(), 0] < 850
 
 
+@pytest.mark.slow
 def test_dask_run():
     command = [sys.executable, EXAMPLES / "dask_run.py"]
     outcome = subprocess.run(command, capture_output=True, text=True, timeout=300)

@@ -70,6 +70,7 @@ def test_only_a_linear_theory_is_spared_the_check(theory, is_linear):
     assert may_have_local_minima(fitter_of(theory, "ab", 2).landscape, np.zeros(2)) != is_linear
 
 
+@pytest.mark.slow
 def test_local_minima_do_not_raise_the_p_of_a_real_search(shared, tmp_path):
     """The answer takes the best of 30 random starts for each fit. One start gives 7e-7."""
     folder = shared / "workspaces"

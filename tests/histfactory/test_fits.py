@@ -145,6 +145,7 @@ def test_custom_modifiers_go_through_pyhf_and_say_so():
     assert model._space.named(best.point) == pytest.approx({"mu": 3, "a": 0}, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["64b", "32b"])
 def test_the_jax_backend_is_left_as_found(precision):
     pytest.importorskip("jax")

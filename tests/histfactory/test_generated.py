@@ -71,6 +71,7 @@ def test_the_minimum_is_as_low_as_that_of_pyhf(recipe):
     assert best.deviance == pytest.approx(generated.deviance(model, best.point, data), abs=1e-9)
 
 
+@pytest.mark.slow
 @given(recipes(clipping=False))
 @settings(max_examples=15)
 def test_the_minimum_with_rfit_ranges_is_as_low_as_that_of_scipy(recipe):

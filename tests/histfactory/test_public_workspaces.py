@@ -50,6 +50,7 @@ def test_the_minimum_is_as_low_as_that_of_pyhf(shared, name):
     assert best.deviance < generated.deviance(model, theirs, data) + 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "observed"), [("atlas_sbottom_A", {"SR_meff": [14, 12, 16]}), ("atlas_1Lbb", {})]
 )

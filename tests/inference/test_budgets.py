@@ -109,6 +109,7 @@ def test_global_state_is_left_alone(name):
     assert state() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saves", [False, True])
 def test_memory_grows_by_the_statistics_and_weights(saves, tmp_path):
     def peak(n_toys):

@@ -159,6 +159,7 @@ def test_a_theory_that_ends_at_the_null():
     assert_p(against(model, {"a": 0}), beyond(4))
 
 
+@pytest.mark.slow
 def test_fits_that_fail_at_the_edge_of_a_theory_say_so():
     model = Model(lambda a, b: [np.sqrt(a) + b, b], {"a": 1, "b": 1}, unit_errors(6, 1))
     with pytest.warns(pv.PValueWarning):
@@ -178,6 +179,7 @@ def test_a_scalar_theory_is_called_sparingly():
     assert len(calls) < 50 * result.n_toys
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("minimizer", [optimize.minimize, iminuit.minimize])
 def test_other_minimizers(minimizer):
     assert pv.fit(on_off(), minimizer=minimizer).parameters["signal"] == pytest.approx(6, abs=0.02)

@@ -151,6 +151,7 @@ def test_a_hidden_phase_needs_bounds():
         against(model, {"size": 0})
 
 
+@pytest.mark.slow
 def test_more_lobes_than_can_be_searched_are_a_doubt():
     def wave(frequency):
         return np.cos(np.multiply.outer(frequency, np.sqrt(BINS)))

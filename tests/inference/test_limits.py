@@ -130,6 +130,7 @@ def test_events_without_a_background_have_a_limit(observed):
     assert 2 * result.limit == pytest.approx(stats.gamma.ppf(0.95, observed + 1), rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_doubtful_fit_behind_an_expected_limit_reaches_the_result(shared):
     path = shared / "regions" / "three_leptons.json.gz"
     model = counting_experiment(path, "SRlow_cuts", ["SRISR_cuts"])

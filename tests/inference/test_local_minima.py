@@ -78,6 +78,7 @@ def test_signs_of_several_parameters():
     assert_share(result, ((toys - truth) ** 2).sum(axis=1) - least)
 
 
+@pytest.mark.slow
 def test_more_minima_than_can_be_searched_are_diagnosed():
     def tangle(a, b, c):
         return [2 * np.sin(k * a + k**2 * b + 40 / k * c) for k in np.arange(3.3, 11)]

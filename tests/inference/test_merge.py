@@ -21,6 +21,7 @@ def job(seed, **options):
     return quietly(compare, gaussian(linear), **QUICK | {"seed": seed} | options)
 
 
+@pytest.mark.slow
 def test_four_jobs_halve_the_error_and_their_pulls_are_honest():
     known = exact.Counting([6], [3], None, [12])
     model, answer = known.model(), stats.poisson.sf(12 - 1, 3)

@@ -80,6 +80,7 @@ def test_goodness_of_fit_is_a_chi2(case):
     assert_near(result, stats.chi2.sf(case.least(case.slopes[case.dof :]), dof))
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(linear(), st.floats(2, 6), st.integers(-9, 9))
 def test_p_is_unchanged_by_reparametrising_rescaling_and_reordering(case, sigmas, decades):
@@ -96,6 +97,7 @@ def test_p_is_unchanged_by_reparametrising_rescaling_and_reordering(case, sigmas
     assert_near(second, first.p, first.p_error)
 
 
+@pytest.mark.slow
 @FEW
 @given(linear(), st.floats(1, 6), st.floats(0.3, 1))
 def test_p_falls_as_the_threshold_grows(case, sigmas, more):
@@ -124,6 +126,7 @@ def test_the_weights_average_to_one(case, sigmas):
     assert abs(weights.mean() - 1) <= ERRORS * stats.sem(weights) + 1e-12
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(linear(most_dof=2), st.floats(1, 2.3))
 def test_the_three_methods_agree(case, sigmas):

@@ -38,6 +38,7 @@ def test_counting_experiments(shared):
         assert_p(result, row["p0"])
 
 
+@pytest.mark.slow
 def test_public_workspaces(shared):
     for row in discoveries(shared, "workspaces"):
         path, patches = shared / "workspaces" / f"{row['workspace']}.json", []

@@ -11,6 +11,7 @@ QUICK = {"rtol": 0.05, "seed": 1, "workers": 1, "progress": False}
 COUNTS = OnOff(9, 3, 2.0, (0.2, 6.0))
 
 
+@pytest.mark.slow
 def test_the_interval_of_an_rfit_range_covers_from_its_ends(tmp_path):
     model = pv.Model(lambda a: [a], {"a": 0.0}, [pv.Gaussian("x", 0, 1, syst=2)], poi="a")
     end = 2 + optimize.brentq(lambda z: stats.norm.sf(z) + stats.norm.sf(z + 4) - 0.05, 0, 4)
@@ -30,6 +31,7 @@ def test_a_berger_boos_curve_of_counts():
     assert abs(result.p[0] - COUNTS.largest_at(2.0, 0.01)) < 3.5 * result.p_error[0] + 1e-4
 
 
+@pytest.mark.slow
 def test_the_worst_point_may_leap_between_close_values():
     """It is at the upper end of the range of b for the first, and at the lower for the second."""
     signals = [2.0, 2.3]

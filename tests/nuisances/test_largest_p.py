@@ -65,6 +65,7 @@ def test_runs_that_found_other_points_merge(saved):
     assert merged.p_plug_in_error < first.p_plug_in_error
 
 
+@pytest.mark.slow
 def test_a_maximum_at_the_far_edge_is_found_and_said_to_be_there():
     counts = OnOff(16, 2, 3.0)
     result = pv.discovery(counts.model, **SUPREMUM)
@@ -115,6 +116,7 @@ def test_an_input_whose_deviance_is_not_its_density_gets_toys_at_each_point():
     assert agrees(pv.goodness_of_fit(model, **SUPREMUM), stats.chi2.sf(8 / 1.3**2, 1))
 
 
+@pytest.mark.slow
 def test_the_berger_boos_set_may_have_several_parts():
     """The data cannot tell the sign of a, but the toys of x scatter more where it is negative."""
 
@@ -192,6 +194,7 @@ def test_a_test_refuses_a_choice_that_it_does_not_have():
         pv.exclusion(COUNTS.model, nuisances="supremum")
 
 
+@pytest.mark.slow
 def test_the_validation_passes_in_its_quick_mode():
     outcome = CliRunner().invoke(largest_p.main, ["--quick", "--jobs", "1"], catch_exceptions=False)
     assert outcome.exit_code == 0, outcome.output

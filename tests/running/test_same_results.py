@@ -69,6 +69,7 @@ def test_an_executor_gives_the_result_of_one_worker(name, place, request):
     assert_identical(result, unbroken(name))
 
 
+@pytest.mark.slow
 def test_the_death_of_a_dask_worker_changes_nothing(dask_client, tmp_path):
     result = compare(fatal_once(tmp_path / "died", 30), rtol=0.005, seed=1, executor=dask_client)
     assert (tmp_path / "died").exists()
@@ -104,13 +105,14 @@ def theory(a, parent=os.getpid()):
 
 is_slow = False
 model = pv.Model(theory, {"a": 1}, [pv.Gaussian("x", 1, 1)])
-options = dict(seed=1, method="plain", rtol=0.015)
+options = dict(seed=1, method="plain", rtol=0.003)
 alone = pv.compare(model.fix(a=0), model, workers=1, **options)
 is_slow = True
 assert pv.compare(model.fix(a=0), model, workers=2, **options).to_dict() == alone.to_dict()
 """
 
 
+@pytest.mark.slow
 def test_local_processes_give_the_same_result_and_leave_in_silence(tmp_path):
     command = [sys.executable, "-c", _SLOW_AT_HOME]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -71,6 +71,14 @@ class CLs(Ordering):
         failed = [diagnose("fit-failed")] * (not self.background.converged[0])
         return [*super().diagnose(nodes), *failed, *self.model._diagnose(self.background.points)]
 
+    @property
+    def has_doubtful_band(self) -> bool:
+        background, best = (
+            {each.code for each in self.model._diagnose(points) if each.is_serious}
+            for points in (self.background.points, self.best.optimum.point)
+        )
+        return bool(background - best)
+
     def depth(self, node: Node) -> tuple[float, float]:
         """How many sigmas the background and the observed data lie below the node's signal."""
         values, predicted = np.array([node.values]), [each.predicted for each in node.truths]

@@ -103,6 +103,11 @@ class Ordering(ABC):
         """On the choice of the nuisance parameters."""
         return []
 
+    @property
+    def has_doubtful_band(self) -> bool:
+        """Whether the expected values rest on a fit that no number of toys would make up for."""
+        return False
+
     def statistic(self, values: Floats, deviance: Floats) -> Floats:
         """Of the observed data."""
         statistic = deviance - self.profile.fits.deviance.min()

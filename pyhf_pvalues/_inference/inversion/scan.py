@@ -39,6 +39,7 @@ _PATIENCE, _LEAST_PATIENCE = 30, 20_000
 # toys, and this factor of what the required ends took. An expected limit whose percentile falls
 # between two counts would take any number.
 _ALLOWANCE, _LEAST_ALLOWANCE, _ALLOWED_GROWTH = 1.7, 8, 1.2
+_ROUGH = 0.25  # of the first toys, for a band that is doubtful however many it gets
 _NEAR_LEVEL = 0.6  # in sigmas, by the asymptotic formula: such values start with the full toys
 
 
@@ -81,11 +82,14 @@ class Scan:
         self._construction = construction = self._ordering.construction(run)
         nearest = np.argmin(offsets[:, 0] + [0 if node.aims else math.inf for node in nodes])
         construction.check_fits(nodes[nearest], run.settings.rtol)
-        self.bias, is_near = construction.bias, offsets.min(axis=1) < _NEAR_LEVEL
-        wanted = dict(zip(nodes, np.where(is_near, first_toys(run), FEWEST_TOYS), strict=True))
+        self.bias, self._is_rough = construction.bias, self._ordering.has_doubtful_band
+        firsts = np.full(offsets.shape[1], first_toys(run))
+        firsts[1:] *= _ROUGH if self._is_rough else 1
+        n_toys = np.where(offsets < _NEAR_LEVEL, firsts, FEWEST_TOYS).max(axis=1)
+        wanted = dict(zip(nodes, n_toys, strict=True))
         for _ in range(_MOST_ROUNDS):
             self._fit(wanted)
-            current = targets()
+            current = [each for each in targets() if each.is_required or not self._is_rough]
             self._finest = min(self._finest, *(_RESOLUTION * each.goal for each in current))
             wanted = self._more_toys(current)
             values = [value for target in current for value in self._more_values(target, wanted)]

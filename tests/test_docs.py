@@ -84,6 +84,7 @@ def test_the_citation_is_of_this_version():
     assert citation["version"] == project["version"]
 
 
+@pytest.mark.slow
 def test_the_site_builds_and_is_complete(tmp_path):
     command = [sys.executable, "-m", "sphinx", "-q", "-W", "-c", "docs/site", ".", tmp_path]
     outcome = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

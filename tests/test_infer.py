@@ -85,6 +85,7 @@ def test_all_flags_give_the_layout_of_pyhf(test_stat):
         assert layout(ours) == layout(pyhf.infer.hypotest(*call, **keywords))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test_stat", ["q0", "q", "qtilde"])
 def test_large_yields_give_the_asymptotic_values(test_stat):
     call = float(test_stat != "q0"), *arguments(MANY)
@@ -249,6 +250,7 @@ def test_there_are_ntoys_samples():
     assert [each.samples.shape for each in distributions] == [(5000,), (5000,)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scan", [None, np.linspace(0, 3, 16)])
 def test_a_limit_is_exact_and_fits_the_plots_of_pyhf(scan, backend):
     known = exact.Counting([6], [3], None, [5])

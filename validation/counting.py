@@ -77,7 +77,8 @@ def large_exclusion(case: Counting, **options: Any) -> list[Check]:
 
 
 def upper_limit(case: Counting, **options: Any) -> list[Check]:
-    result = pv.upper_limit(case.model(), **options)
+    # The exact sums keep to pyhf's default range, which would otherwise be widened.
+    result = pv.upper_limit(case.model().bound(mu=(0, exact.LARGEST_POI)), **options)
     observed = _check(f"{case}: limit", result, "limit", exact.upper_limit(case))
     return [observed, *_band(result, exact.expected_limits(case))]
 

@@ -82,6 +82,7 @@ def test_more_lobes_than_the_budget_can_visit_are_diagnosed():
     assert "tail-not-covered" in [each.code for each in result.diagnostics]
 
 
+@pytest.mark.slow
 def test_toys_with_outliers_have_a_minimum_near_each():
     """The answer is from 2,000,000 plain toys, each fitted from every measurement.
 

@@ -57,6 +57,7 @@ def test_an_oscillation_agrees_with_plain_toys_that_are_fitted_on_a_grid():
         assert p == pytest.approx(plain, abs=3 * np.hypot(error, np.sqrt(plain / 2000)))
 
 
+@pytest.mark.slow
 def test_a_chosen_grid_gives_the_circles_of_a_gaussian():
     result = pv.region(plane(), ["a", "b"], rtol=0.1, **RUN)
     assert result.precise

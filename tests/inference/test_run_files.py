@@ -202,6 +202,7 @@ for signals in [[signal.SIGINT] * 20, *[[signal.SIGKILL]] * 4]:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rtol"), [("exclusion", 0.005)])
 def test_a_run_that_is_killed_again_and_again_ends_as_the_unbroken_one(name, rtol, path):
     command = [sys.executable, "-c", _KILLER, name, str(rtol), path]

@@ -82,6 +82,7 @@ def test_a_profile_is_that_of_the_model_rewritten_by_hand(x, y, sigma, share, is
     assert pv.fit(derived.fix(value)).deviance == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("radius", "x"), [(0.0, 4.0), (1.0, 4.5), (3.0, 0.3)])
 def test_the_p_value_of_a_length_is_exact(radius, x):
     model = length(plane(x, 0.0))

@@ -19,6 +19,7 @@ def agrees(result, asymptotic, toys):
     )
 
 
+@pytest.mark.slow
 def test_a_counting_experiment_saves_resumes_and_merges(tmp_path):
     whole = pv.coverage(COUNTS.model, AT, **QUICK | {"rtol": 0.01})
     assert agrees(whole, *COUNTS.coverage(*AT.values(), 0.6827))

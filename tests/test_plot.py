@@ -70,6 +70,7 @@ def bins(ax, label):
     return x[::2], x[1::2], y[::2]
 
 
+@pytest.mark.slow
 def test_the_distribution_of_q0_is_half_a_chi_square(results):
     ax = drawn(plot.distribution, results["discovery"])
     lower, upper, heights = bins(ax, "Toys")

@@ -58,6 +58,7 @@ def test_derivatives_equal_the_differences_of_pyhf(recipe):
     np.testing.assert_allclose(jacobian, expected, rtol=1e-6, atol=1e-8 * predicted.max())
 
 
+@pytest.mark.slow
 @given(recipes(clipping=True))
 @example(ALL_MODIFIERS)
 @settings(max_examples=25)

@@ -61,6 +61,7 @@ def assert_near(result, p, error=0.0):
     assert abs(result.p - p) <= ERRORS * math.hypot(result.p_error, error)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(linear(), st.floats(1, 7))
 def test_wilks_theorem_is_exact(case, sigmas):
@@ -109,6 +110,7 @@ def test_p_falls_as_the_threshold_grows(case, sigmas, more):
     assert high.p < low.p
 
 
+@pytest.mark.slow
 @FEW
 @given(linear(), st.floats(1, 5), st.floats(0.3, 5), st.floats(0.3, 5))
 def test_a_bounded_parameter_puts_p_between_the_two_wilks_limits(case, sigmas, below, above):
@@ -118,6 +120,7 @@ def test_a_bounded_parameter_puts_p_between_the_two_wilks_limits(case, sigmas, b
     assert_near(result, np.clip(result.p, fixed, stats.chi2.sf(threshold, case.dof)))
 
 
+@pytest.mark.slow
 @FEW
 @given(linear(), st.floats(1, 7))
 def test_the_weights_average_to_one(case, sigmas):

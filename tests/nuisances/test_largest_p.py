@@ -42,6 +42,7 @@ def test_fourteen_on_and_three_off(saved):
     assert "plug-in p-value" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_where_it_was_cut_off(saved, tmp_path):
     whole, path = saved
     assert pv.load(path).to_dict() == whole.to_dict()

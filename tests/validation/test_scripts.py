@@ -17,6 +17,7 @@ from validation.coverage import Outcome, Pulls
 from validation.problems import BY_NAME
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     ["paper", "coverage --jobs 1", "counting", "intervals --jobs 1", "bump_hunt"],

@@ -7,6 +7,7 @@ from click.testing import CliRunner
 from validation import benchmark, growth, starts, workers
 
 
+@pytest.mark.slow
 def test_the_benchmark_times_the_examples_and_leaves_the_backend():
     pytest.importorskip("jax")
     before = pyhf.get_backend()

@@ -61,7 +61,6 @@ def assert_near(result, p, error=0.0):
     assert abs(result.p - p) <= ERRORS * math.hypot(result.p_error, error)
 
 
-@pytest.mark.slow
 @settings(max_examples=12)
 @given(linear(), st.floats(1, 7))
 def test_wilks_theorem_is_exact(case, sigmas):
